@@ -1,0 +1,151 @@
+"""Dates and numbers as they are written in tables. What could mean two things is an error."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+from payoffdsl.base import limits
+from payoffdsl.base.errors import Span, error
+from payoffdsl.base.files import plain_symbols
+
+Locate = Callable[[int], Span | None]
+
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+_CLOCK = re.compile(
+    r"(?:T|,? +)\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?$", re.I
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
+_ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b( of\b)?", re.I)
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)(%|bps?)?", re.I | re.A)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ",."
+}
+_EXCEL_EPOCH = datetime.date(1899, 12, 30)
+
+
+def exact_number(text: str) -> Fraction | None:
+    """`1_000`, `2.5%` or `25bp` as an exact fraction; None if it is not a number."""
+    match = _NUMBER.fullmatch(re.sub(r"[_ \t]", "", plain_symbols(text)))
+    if match is None or len(match[1]) > limits.DIGITS.most:
+        return None
+    value = Fraction(match[1]) / {None: 1, "%": 100}.get(match[2], 10_000)
+    return value if abs(value) < 10**limits.DIGITS.most else None
+
+
+def _with_decimal_mark(text: str, mark: str) -> Fraction | None:
+    text = text.strip().lstrip("'").strip("$€£¥ ")
+    text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", text)
+    if re.search(r"\d +\d", text):
+        return None
+    grouping = "." if mark == "," else ","
+    whole, _, rest = text.partition(mark)
+    if grouping in rest or (grouping in whole and not _GROUPED[grouping].fullmatch(whole)):
+        return None
+    return exact_number(text.replace(grouping, "").replace(mark, "."))
+
+
+def is_number(text: str) -> bool:
+    return any(_with_decimal_mark(text, mark) is not None for mark in ".,")
+
+
+def read_numbers(cells: Sequence[str], locate: Locate, usual_mark: str | None) -> list[Fraction]:
+    """One file's numbers. Its decimal mark is the one that fits them all.
+
+    Where both fit, as in `1,234` or `1.234` throughout, a point that `usual_mark` expects is
+    believed, and anything else is an error.
+    """
+    point = [_with_decimal_mark(cell, ".") for cell in cells]
+    if None not in point and not any("," in cell for cell in cells) and usual_mark == ".":
+        return [value for value in point if value is not None]
+    comma = [_with_decimal_mark(cell, ",") for cell in cells]
+    fitting = [
+        [v for v in values if v is not None] for values in (point, comma) if None not in values
+    ]
+    if not fitting:
+        likelier = min(point, comma, key=lambda values: values.count(None))
+        index = likelier.index(None)
+        if is_number(cells[index]):
+            message = f"`{cells[index]}` has a different decimal mark from the other numbers"
+            raise error(message, locate(index), "use a decimal point throughout")
+        raise error(f"`{cells[index][:40]}` is not a number", locate(index))
+    for index, (one, other) in enumerate(zip(fitting[0], fitting[-1], strict=True)):
+        if one != other:
+            raise error(
+                f"`{cells[index]}` is ambiguous: it could be {float(one):g} or {float(other):g}",
+                locate(index),
+                "leave out thousands separators, and give a decimal one more digit, as in 1.2340",
+            )
+    return fitting[0]
+
+
+def _date(year: str, month: int, day: str) -> datetime.date | None:
+    # Two-digit years follow the spreadsheets: 00 to 68 are this century's.
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    try:
+        return datetime.date(int(year) + century, month, int(day)) if len(year) in (2, 4) else None
+    except ValueError:
+        return None
+
+
+def date_readings(text: str) -> tuple[datetime.date | None, datetime.date | None]:
+    """The date if days come before months, and if months come before days."""
+    text = plain_symbols(text).strip().lstrip("'")[:60]
+    text = _ORDINAL.sub("", _WEEKDAY.sub("", _CLOCK.sub("", text)))
+    if re.fullmatch(r"\d{5}(\.0+)?", text, re.A) and 20_000 < float(text) < 80_000:
+        return (_EXCEL_EPOCH + datetime.timedelta(float(text)),) * 2
+    if re.fullmatch(r"(19|2[01])\d{6}", text, re.A):
+        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    parts = re.findall(r"[0-9]{1,4}|[^\s,./0-9年月日-]+", text)
+    words = [part.lower() for part in parts if not (part.isascii() and part.isdigit())]
+    digits = [part for part in parts if part.isascii() and part.isdigit()]
+    if len(parts) != 3 or len(words) > 1:
+        return None, None
+    if words:
+        months = [i for i, name in enumerate(_MONTHS, 1) if name.startswith(words[0])]
+        if len(words[0]) < 3 or not months:
+            return None, None
+        day, year = digits[::-1] if len(digits[0]) == 4 else digits
+        return (_date(year, months[0], day),) * 2
+    first, second, third = digits
+    if len(first) == 4:
+        return (_date(first, int(second), third),) * 2
+    return _date(third, int(second), first), _date(third, int(first), second)
+
+
+def is_date(text: str) -> bool:
+    return any(date_readings(text))
+
+
+def read_dates(cells: Sequence[str], locate: Locate) -> list[datetime.date]:
+    """One column of dates. Day and month come in the order that fits them all."""
+    readings = [date_readings(cell) for cell in cells]
+    orders = [[reading[order] for reading in readings] for order in (0, 1)]
+    fitting = [[day for day in days if day] for days in orders if all(days)]
+    if not fitting:
+        index = min(orders, key=lambda days: days.count(None)).index(None)
+        problem = "swaps day and month" if any(readings[index]) else "is not a date"
+        raise error(f"`{cells[index][:40]}` {problem}", locate(index), "write dates as 2026-04-03")
+    for index, (one, other) in enumerate(zip(fitting[0], fitting[-1], strict=True)):
+        if one != other:
+            raise error(
+                f"`{cells[index]}` is ambiguous: it could be {one:%d %B %Y} or {other:%d %B %Y}",
+                locate(index),
+                f"write dates year first, as {one}",
+            )
+    return fitting[0]

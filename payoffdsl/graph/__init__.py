@@ -1,0 +1,1 @@
+"""The expression graph: the one thing that payoffs, models and engines share."""

@@ -1,0 +1,146 @@
+"""What the compiler asked about known values, so that it can tell when a kernel still holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Hashable, Mapping
+from typing import Any, TypeVar
+
+from payoffdsl.base import limits
+from payoffdsl.base.errors import PayoffError, error
+from payoffdsl.graph import exact
+from payoffdsl.graph.exact import Number
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.walk import Recursion, leaves
+
+T = TypeVar("T", bound=Hashable)
+
+DOMAIN_FAULTS = {
+    "div": "this divides by zero",
+    "log": "this takes the log of a number that is not positive",
+    "sqrt": "this takes the square root of a negative number",
+    "pow": "this raises a negative number to a fractional power, or zero to a negative one",
+    "missing": "this reads an entry that the list does not have",
+}
+
+
+class Known:
+    """Exact values of path-independent nodes, for one set of inputs."""
+
+    def __init__(self, inputs: Mapping[str, Number]) -> None:
+        self.inputs = inputs
+        self._values = Recursion(self._evaluate)
+
+    def __call__(self, node: Node) -> Any:
+        return node.value if node.op == "const" else self._values(node)
+
+    def _evaluate(self, node: Node) -> Generator[Node, Any, Any]:
+        if isinstance(node.value, Node):
+            return (yield node.value)
+        if not node.args:
+            return node.value if node.op == "const" else self.inputs[node.value]
+        if node.op == "select":
+            return (yield node.args[1 if (yield node.args[0]) else 2])
+        values = []
+        for arg in node.args:
+            values.append((yield arg))
+        try:
+            return exact.apply(node.op, values)
+        except ArithmeticError as cause:
+            origin = node.graph.origins.get(node)
+            span = origin.span if origin else None
+            if isinstance(cause, OverflowError):
+                raise limits.DIGITS.exceeded(span) from None
+            when = f" on {origin.day}" if origin and origin.day else ""
+            raise error(DOMAIN_FAULTS[node.op] + when, span) from None
+
+
+class Facts:
+    """Answers questions about known values, and remembers each answer.
+
+    Terms, fixings and quotes are inputs of the kernel. Its shape depends on them only through
+    these answers, so it serves any other inputs that give the same ones.
+    """
+
+    def __init__(self, inputs: dict[str, Number]) -> None:
+        self.inputs = inputs
+        self.peek = Known(inputs)  # for messages only: nothing is remembered
+        self.structural: set[str] = set()
+        self._answers: dict[Hashable, tuple[Callable[[Known], Hashable], Any]] = {}
+        self._signs = Recursion(self._sign_range)
+
+    def ask(self, key: Hashable, question: Callable[[Known], T]) -> T:
+        if key not in self._answers:
+            self._answers[key] = (question, question(self.peek))
+        answer: T = self._answers[key][1]
+        return answer
+
+    def hold_for(self, known: Known) -> bool:
+        try:
+            return all(question(known) == answer for question, answer in self._answers.values())
+        except PayoffError:
+            return False
+
+    def decide(self, condition: Node) -> Node:
+        """A condition on known values, as true or false; any other is returned as it is."""
+        if condition.op == "const" or not condition.static:
+            return condition
+        return condition.graph.const(self.ask(condition, lambda known: bool(known(condition))))
+
+    def structure(self, node: Node) -> Number:
+        """A value that shapes the product, such as a count of months. It has no sensitivity."""
+        if node.op == "const":
+            value: Number = node.value
+            return value
+        self.structural.update(leaf.value for leaf in leaves([node], "input"))
+        value = self.ask(("value", node), lambda known: known(node))
+        return value
+
+    def sign(self, node: Node) -> int | None:
+        """1, 0 or -1 where that is the sign on every path."""
+        low, high = self._signs(node)
+        return low if low == high else None
+
+    def sign_range(self, node: Node) -> tuple[int, int]:
+        """The lowest and the highest sign that the node can have."""
+        return self._signs(node)
+
+    def _sign_range(self, node: Node) -> Generator[Node, tuple[int, int], tuple[int, int]]:
+        if node.op in ("level", "discount", "exp"):
+            return 1, 1
+        if node.op == "const":
+            return (_sign(node.value),) * 2
+        if node.static:
+            try:
+                return (self.ask(("sign", node), lambda known: _sign(known(node))),) * 2
+            except PayoffError:
+                return -1, 1  # reported if a path needs the value
+        if node.op in ("sqrt", "pow", "lowest"):
+            low, high = yield node.args[0]
+            return (low, high) if node.op == "lowest" else (max(low, 0), 1)
+        if node.op in ("round", "floor"):
+            low, high = yield node.args[0]
+            return min(low, 0), max(high, 0)
+        if node.op not in ("add", "sub", "mul", "div", "min", "max", "select"):
+            return -1, 1
+        (a, b), (c, d) = (yield node.args[-2]), (yield node.args[-1])
+        match node.op:
+            case "mul" if node.args[0] is node.args[1]:
+                return int(a == b != 0), 1
+            case "mul" | "div":
+                corners = (a * c, a * d, b * c, b * d)
+                return min(corners), max(corners)
+            case "min":
+                return min(a, c), min(b, d)
+            case "max" if node.args[1] is -node.args[0]:
+                return 0, 1
+            case "max":
+                return max(a, c), max(b, d)
+            case "select":
+                return min(a, c), max(b, d)
+            case "sub":
+                c, d = -d, -c
+        return (-1 if min(a, c) < 0 else max(a, c)), (1 if max(b, d) > 0 else min(b, d))
+
+
+def _sign(value: Number) -> int:
+    return (value > 0) - (value < 0)

@@ -1,0 +1,65 @@
+"""The normal distribution and its inverse as graph formulas, good to about 1e-11.
+
+Polynomials vectorise on every engine, which a call to `erfc` does not.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+
+import numpy as np
+
+from payoffdsl.graph.nodes import Node
+
+FAR = 8.0  # standard deviations past which nothing is left to count
+_RAREST = NormalDist().cdf(-7.9)
+
+
+class Fit:
+    """A polynomial through a smooth function's values at Chebyshev points."""
+
+    def __init__(self, function: Callable[[float], float], low: float, high: float, degree: int):
+        series = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
+        self.middle = (low + high) / 2
+        scale = (2 / (high - low)) ** np.arange(degree + 1)
+        self.coefficients = (np.polynomial.chebyshev.cheb2poly(series.coef) * scale).tolist()
+
+    def __call__(self, x: Node) -> Node:
+        x = x - self.middle
+        # Even and odd powers apart: two short chains of operations overlap in the processor.
+        square, polynomial = x * x, x.graph.polynomial
+        even, odd = self.coefficients[::2], self.coefficients[1::2]
+        return polynomial(even, square) + x * polynomial(odd, square)
+
+
+@functools.cache
+def _tail_ratio() -> Fit:
+    def ratio(t: float) -> float:
+        a = 1 / t - 4
+        return math.erfc(a / math.sqrt(2)) / 2 * math.exp(a * a / 2)
+
+    return Fit(ratio, 1 / (4 + FAR), 1 / 4, 11)
+
+
+@functools.cache
+def _quantile() -> Fit:
+    def depth(w: float) -> float:
+        return -NormalDist().inv_cdf(math.exp(-(w**4)))
+
+    return Fit(depth, math.log(2) ** 0.25, (-math.log(_RAREST)) ** 0.25, 17)
+
+
+def cdf(x: Node) -> Node:
+    side = x.test(0).select(1, -1)
+    a = (x * side).min(FAR)
+    tail = (a * a * -0.5).exp() * _tail_ratio()(1 / (a + 4))
+    return (0.5 - tail) * side + 0.5
+
+
+def inverse_cdf(p: Node) -> Node:
+    side = p.test(0.5).select(1, -1)
+    tail = (0.5 - (p - 0.5) * side).max(_RAREST)
+    return _quantile()((-tail.log()).sqrt().sqrt()) * side

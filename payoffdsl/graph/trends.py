@@ -1,0 +1,52 @@
+"""Whether a node rises or falls when the levels in it rise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.walk import Recursion
+
+Trend = int | None  # 1 never falls, -1 never rises, 0 does not move, None may do either
+_RISING = ("add", "min", "max", "and", "exp", "log", "sqrt", "round", "floor")
+
+
+def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Trend]:
+    """A condition counts as rising if it can only turn true. A moving `select` has no trend."""
+
+    def sign(node: Node) -> Trend:
+        low, high = facts.sign_range(node)
+        return 1 if low >= 0 else -1 if high <= 0 else None
+
+    def step(node: Node) -> Generator[Node, Trend, Trend]:
+        if node.static:
+            return 0
+        if not node.args:
+            return of_leaf(node)
+        moves = []
+        for arg in node.args:
+            moves.append((yield arg))
+        if all(move == 0 for move in moves):
+            return 0
+        slopes: list[Trend] = [None] * len(moves)
+        if node.op in _RISING:
+            slopes = [1, 1]
+        elif node.op in ("sub", "ge"):
+            slopes = [1, -1]
+        elif node.op == "not":
+            slopes = [-1]
+        elif node.op == "mul":
+            slopes = [sign(node.args[1]), sign(node.args[0])]
+        elif node.op == "div" and facts.sign(node.args[1]):
+            slopes = [sign(node.args[1]), -(sign(node.args[0]) or 0) or None]
+        elif node.op == "pow":
+            slopes = [sign(node.args[1]), None]
+        effects = {
+            move * slope if move and slope else None
+            for move, slope in zip(moves, slopes, strict=False)
+            if move != 0
+        }
+        return effects.pop() if len(effects) == 1 else None
+
+    return Recursion(step)

@@ -1,0 +1,143 @@
+"""Arithmetic and comparisons on single values."""
+
+from __future__ import annotations
+
+import datetime
+import operator
+from dataclasses import dataclass
+
+from payoffdsl.base import limits
+from payoffdsl.base.errors import Span, error
+from payoffdsl.graph import exact
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import Graph, Node, Origin
+from payoffdsl.product import schedules, values
+from payoffdsl.product.schedules import DateRules
+from payoffdsl.product.values import Day, Period, Value
+
+_ORDERINGS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where and when an operation is worked out, with what is needed to build its node."""
+
+    graph: Graph
+    facts: Facts
+    rules: DateRules
+    span: Span
+    today: datetime.date | None
+
+    def tagged(self, node: Node) -> Node:
+        if node.args and node not in self.graph.origins:
+            self.graph.origins[node] = Origin(self.span, self.today)
+        return node
+
+    def checked(self, op: str, *args: Node, safe: bool) -> Node:
+        """An operation with a domain. Unless it is `safe`, every path is checked against it."""
+        if all(arg.op == "const" for arg in args):
+            try:
+                return self.graph.const(exact.apply(op, [arg.value for arg in args]))
+            except OverflowError:
+                raise limits.DIGITS.exceeded(self.span) from None
+            except ArithmeticError:
+                pass
+        return self.tagged(self.graph.make(op, *args, value=None if safe else "checked"))
+
+    def whole(self, node: Node, span: Span, what: str) -> int:
+        if not node.static:
+            raise error(f"{what} cannot depend on future levels", span)
+        value = self.facts.structure(node)
+        if value != int(value):
+            raise error(f"{what} must be a whole number, not {float(value):g}", span)
+        return int(value)
+
+    def at_least(self, a: Node, b: Node) -> Node:
+        return self.facts.decide(self.tagged(a >= b))
+
+    def equal(self, a: Node, b: Node) -> Node:
+        return self.at_least(a, b) & self.at_least(b, a)
+
+    def divide(self, a: Node, b: Node) -> Node:
+        return self.checked("div", a, b, safe=self.facts.sign(b) in (1, -1))
+
+    def power(self, base: Node, exponent: Node) -> Node:
+        if base.op == exponent.op == "const":
+            return self.checked("pow", base, exponent, safe=False)
+        positive = self.facts.sign(base) == 1
+        if exponent.op == "const" or (exponent.static and not positive):
+            whole = self.facts.ask(("whole", exponent), lambda known: known(exponent) % 1 == 0)
+            if whole and abs(count := self.whole(exponent, self.span, "a power")) <= 1024:
+                result, square = self.graph.one, base
+                for bit in bin(abs(count))[:1:-1]:
+                    result, square = result * square if bit == "1" else result, square * square
+                return self.tagged(result) if count >= 0 else self.divide(self.graph.one, result)
+        return self.checked("pow", base, exponent, safe=positive)
+
+
+def arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -> Value:
+    if isinstance(a, Day | Period) or isinstance(b, Day | Period):
+        return _date_arithmetic(site, op, a, b, spans)
+    x, y = values.number(a, spans[0]), values.number(b, spans[1])
+    if op == "/":
+        return site.divide(x, y)
+    if op == "^":
+        return site.power(x, y)
+    return site.graph.make({"+": "add", "-": "sub", "*": "mul"}[op], x, y)
+
+
+def _date_arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -> Value:
+    match a, op, b:
+        case (Day() as day, "+", Period() as period) | (Period() as period, "+", Day() as day):
+            return schedules.shifted(day, period, site.rules, site.span)
+        case Day() as day, "-", Period() as period:
+            return schedules.shifted(day, Period(-period.count, period.unit), site.rules, site.span)
+        case (Node() as times, "*", Period() as period) | (
+            Period() as period,
+            "*",
+            Node() as times,
+        ):
+            count = values.number(times, site.span) * period.count
+            return Period(site.whole(count, site.span, f"a count of {period.unit}"), period.unit)
+        case Day(), "+" | "-", Node():
+            message = f"`{spans[0].text}` is a date, and a plain number cannot be added to one"
+            raise error(message, site.span, f"give the unit, as in `{spans[1].text} days`")
+    culprit = 0 if isinstance(a, Day | Period) else 1
+    raise values.mismatch((a, b)[culprit], "a number", spans[culprit])
+
+
+def compare(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -> Node:
+    if isinstance(a, Day) and isinstance(b, Day):
+        return site.graph.const(_ORDERINGS[op](a.actual, b.actual))
+    if op in ("==", "!=") and isinstance(a, Node) and a.is_condition:
+        other = values.condition(b, spans[1])
+        same = a.select(other, ~other)
+        return same if op == "==" else ~same
+    x, y = values.number(a, spans[0]), values.number(b, spans[1])
+    if op in ("==", "!="):
+        return site.equal(x, y) if op == "==" else ~site.equal(x, y)
+    holds = site.at_least(x, y) if op in (">=", "<") else site.at_least(y, x)
+    return holds if op in (">=", "<=") else ~holds
+
+
+def choose(when: Node, a: Value, b: Value, span: Span) -> Value:
+    """`a if when else b`, for values of one kind."""
+    if when.op == "const":
+        return a if when.value else b
+    if a is b or a == b:
+        return a
+    if isinstance(a, list) or isinstance(b, list):
+        return values.each(lambda x, y: choose(when, x, y, span), span, a, b)
+    if isinstance(a, Node) and isinstance(b, Node) and a.is_condition == b.is_condition:
+        return when.select(a, b)
+    if isinstance(a, Day) and isinstance(b, Day):
+        hint = "write an `if` with one `pay` for each date"
+        raise error("a date cannot depend on future levels", span, hint)
+    raise error(f"one branch gives {values.describe(a)} and the other {values.describe(b)}", span)

@@ -1,0 +1,1 @@
+"""Stage 1: `.payoff` text to a syntax tree with source spans."""

@@ -1,0 +1,150 @@
+"""Parses one logical line with Lark."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from lark import Lark, Token, Tree, UnexpectedInput
+
+from payoffdsl.base import limits
+from payoffdsl.base.errors import Span, error
+from payoffdsl.base.files import bundled
+from payoffdsl.base.spellings import exact_number
+from payoffdsl.syntax import tree
+from payoffdsl.syntax.mistakes import explain_mistake
+
+_COMPARISONS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
+_HEADINGS = ("title", "currency", "calendar", "payment_calendar", "terms", "table")
+
+
+@dataclass(frozen=True, eq=False)
+class Opener(tree.Syntax):
+    """A line that ends in a colon: `on`, `if`, `else if` or `else`."""
+
+    kind: str
+    subject: tree.Expr | None
+    inline: tree.Statement | None
+
+
+@functools.cache
+def _parser() -> Lark:
+    grammar = (bundled("grammars") / "payoff.lark").read_text(encoding="utf-8")
+    starts = ["top", "term", "statement", "formula"]
+    return Lark(grammar, parser="lalr", start=starts, propagate_positions=True)
+
+
+def parse_line(text: str, span: Span, start: str) -> tree.Syntax:
+    try:
+        parsed = _parser().parse(text, start=start)
+    except UnexpectedInput as cause:
+        raise explain_mistake(cause, text, span, start) from None
+    built: tree.Syntax = _build(parsed, span, 0)
+    return built
+
+
+def _words(token: str) -> str:
+    return " ".join(token.lower().split())
+
+
+def _unquoted(token: str) -> str:
+    return token[1:-1] if token[0] in "\"'" else token.strip()
+
+
+def _unit(token: str) -> str:
+    unit = _words(token).replace("trading", "business").removeprefix("calendar ")
+    return unit.removesuffix("s") + "s"
+
+
+def _build(node: Any, line: Span, depth: int) -> Any:
+    if not isinstance(node, Tree):
+        return node
+
+    def place(part: Any) -> Span:
+        return Span(line.source, line.start + part.start_pos, line.start + part.end_pos)
+
+    span = line if node.meta.empty else place(node.meta)
+    limits.FORMULA_DEPTH.check(depth, span)
+    parts = [_build(child, line, depth + 1) for child in node.children]
+    match [str(node.data), *parts]:
+        case ["formula" | "group", inner]:
+            return inner
+        case ["number", token]:
+            if (value := exact_number(token)) is None:
+                raise limits.DIGITS.exceeded(span)
+            return tree.Number(span, value)
+        case ["date", token]:
+            try:
+                return tree.DateLiteral(span, datetime.date(*map(int, token.split("-"))))
+            except ValueError as cause:
+                message = f"{token} is not a date: {cause}"
+                raise error(message, span, "dates are written year-month-day") from None
+        case ["text", token]:
+            return tree.Text(span, _unquoted(token))
+        case ["name", token]:
+            return tree.Name(span, str(token))
+        case ["items", *items]:
+            return tree.Items(span, tuple(items))
+        case ["unary", "-" | "+" as sign, tree.Number(value=value)]:
+            return tree.Number(span, -value if sign == "-" else value)
+        case ["unary", op, operand]:
+            return tree.Unary(span, op.lower(), operand)
+        case ["binary", left, op, right]:
+            return tree.Binary(span, op.lower(), left, right)
+        case ["compare", *chain]:
+            ops = tuple(_COMPARISONS.get(op, str(op)) for op in chain[1::2])
+            return tree.Compare(span, ops, tuple(chain[::2]))
+        case ["conditional", then, condition, otherwise]:
+            return tree.Conditional(span, then, condition, otherwise)
+        case ["at", operand, when]:
+            return tree.At(span, operand, when)
+        case ["index", operand, position]:
+            return tree.Index(span, operand, position)
+        case ["period", count, unit]:
+            return tree.PeriodOf(span, count, _unit(unit))
+        case ["call", name, *arguments]:
+            return tree.Call(span, tree.Name(place(name), name.lower()), tuple(arguments))
+        case ["over", name, operand, schedule, since]:
+            return tree.Over(span, tree.Name(place(name), name.lower()), operand, schedule, since)
+        case ["every", step, word, start, end]:
+            if isinstance(step, Token):
+                step = tree.PeriodOf(place(step), tree.Number(span, Fraction(1)), _unit(step))
+            return tree.Every(span, step, word.type == "FROM", start, end)
+        case ["continuously", word, start, end]:
+            return tree.Every(span, None, word.type == "FROM", start, end)
+        case ["with_options", operand, *options]:
+            return tree.WithOptions(span, operand, tuple(options))
+        case ["calendar_option", token]:
+            return tree.DateOption(span, "calendar", _unquoted(token))
+        case ["roll_option" | "month_end_option" | "stub_option" as rule, token]:
+            words = _words(token).removeprefix("with ").removesuffix(" stub")
+            return tree.DateOption(span, rule.removesuffix("_option"), words)
+        case ["term", name, value]:
+            return tree.Term(place(name), str(name), value, place(node.children[1].meta))
+        case ["let" | "state" | "assign" as rule, name, value]:
+            kind = {"let": tree.Let, "state": tree.State, "assign": tree.Assign}[rule]
+            return kind(place(name), str(name), value)
+        case ["pay", amount, when, label]:
+            return tree.Pay(span, amount, when, _unquoted(label) if label else "payment")
+        case ["stop"]:
+            return tree.Stop(span)
+        case ["require", condition, message]:
+            return tree.Require(span, condition, _unquoted(message) if message else "")
+        case ["block" | "if_line" | "else_if_line" as rule, subject, inline]:
+            return Opener(span, rule, subject, inline)
+        case ["else_line", inline]:
+            return Opener(span, "else_line", None, inline)
+        case ["underlying", name, alias]:
+            return tree.Underlying(place(name), _unquoted(name), alias and str(alias))
+        case ["underlyings" | "holidays" as rule, *items]:
+            return tree.Heading(span, rule, parts=tuple(items))
+        case ["roll", rule]:
+            return tree.Heading(span, "roll", _words(rule))
+        case [rule, *tokens] if rule in _HEADINGS:
+            if not tokens:
+                return tree.Heading(span, rule)
+            return tree.Heading(place(tokens[0]), rule, _unquoted(tokens[0]))
+    raise AssertionError(f"the grammar rule {node.data} has no syntax node")
