@@ -1,0 +1,165 @@
+"""Values of a TOML document that know their place in it, and say so when they are wrong."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from payoffdsl.base import calendars, limits, spellings
+from payoffdsl.base.errors import Collector, PayoffError, Source, Span, did_you_mean, error
+from payoffdsl.base.files import straighten
+
+_TENOR = re.compile(r"([0-9]{1,5}) ?(d|w|m|y)(?:ays?|eeks?|onths?|ears?)?", re.I)
+_UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}
+_TOML_HABITS = [
+    (r"[^\"]\s*\d\s*(%|bp)(?![^\"]*\"\s*[,}\]]|[^\"]*\"$)", 'put it in quotes, as in "25%"'),
+    (r"^\s*[\w ]+/[\w ]+=", 'put the pair in quotes, as in "A/B"'),
+    (r"=\s*-?\d+,\d", "use a decimal point, and no thousands separator"),
+    (r"=\s*\d+[/.]\d+[/.]\d+", "write the date year first, as in 2026-01-31"),
+    (r"=\s*-?\.\d", "write a zero before the point"),
+    (r"^\s*\[[^\"]*\w \w", 'put a name with a space in quotes, as in [underlyings."NESN SW"]'),
+    (r"=\s*[A-Za-z]", 'put text in quotes, as in "EUR"'),
+]
+
+
+def parse_toml(source: Source) -> Entry:
+    text = straighten(source.text)
+    depth = 0
+    for bracket in re.finditer(r'"[^"\n]*"|#.*|[][{}]|(\.[^.=\n,]*){60}', text):
+        depth = depth + (bracket[0] in "[{") - (bracket[0] in "]}") if not bracket[1] else 60
+        limits.BRACKETS.check(depth, Span(source, *bracket.span()))
+    try:
+        return Entry(tomllib.loads(text), source)
+    except ValueError as cause:
+        place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", str(cause))
+        line = source.line_span(
+            int(place[1]) if place and place[1] else text.rstrip().count("\n") + 1
+        )
+        hint = next((fix for pattern, fix in _TOML_HABITS if re.search(pattern, line.text)), None)
+        start = line.start - line.column + int(place[2]) if place and place[2] else line.start
+        reason = str(cause)[: place.start() if place else 100]
+        raise error(
+            f"this is not valid TOML: {reason}", Span(source, start, line.end), hint
+        ) from None
+
+
+@dataclass(frozen=True)
+class Entry:
+    value: Any
+    source: Source | None = None
+    path: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.path) or "the market"
+
+    @property
+    def span(self) -> Span | None:
+        """tomllib keeps no positions, so each key of the path is looked for after the one before."""
+        if self.source is None:
+            return None
+        text = re.sub("#.*", lambda comment: " " * len(comment[0]), straighten(self.source.text))
+        found = Span(self.source, 0, 0)
+        for key in self.path:
+            pattern = re.compile(rf"(?<![\w/-]){re.escape(key)}(?=[\"']?\s*[=.\]])")
+            if match := pattern.search(text, found.end):
+                found = Span(self.source, *match.span())
+        return found
+
+    def wrong(self, problem: str, hint: str | None = None) -> PayoffError:
+        return error(f"`{self.name}` {problem}", self.span, hint)
+
+    def items(self) -> dict[str, Entry]:
+        if not isinstance(self.value, Mapping):
+            raise self.wrong("must be a table of names and values")
+        return {
+            str(key).strip(): Entry(value, self.source, (*self.path, str(key)))
+            for key, value in self.value.items()
+        }
+
+    def keys(
+        self, required: Sequence[str], optional: Sequence[str], problems: Collector
+    ) -> dict[str, Entry]:
+        """The table's entries by lower-case key. Any other key is an error."""
+        known = [*required, *optional]
+        found: dict[str, Entry] = {}
+        suggested = []
+        for key, entry in self.items().items():
+            if key.lower() in found:
+                problems.error(f"`{entry.name}` is given twice", entry.span)
+            elif key.lower() in known:
+                found[key.lower()] = entry
+            else:
+                hint = did_you_mean(key, known) or did_you_mean(key[:3], known)
+                suggested.append(hint or "")
+                hint = hint or "the keys here are " + ", ".join(known)
+                problems.error(f"unknown key `{key}` in {self.name}", entry.span, hint)
+        for key in required:
+            if key not in found:
+                if f"`{key}`" in "".join(suggested):
+                    raise PayoffError([])
+                raise error(f"{self.name} has no `{key}`", self.span, f"add a line `{key} = ...`")
+        return found
+
+    def rows(self) -> list[Entry]:
+        if isinstance(self.value, str | Mapping) or not hasattr(self.value, "__len__"):
+            raise self.wrong("must be a list in square brackets")
+        return [Entry(value, self.source, self.path) for value in self.value]
+
+    def text(self) -> str:
+        if not isinstance(self.value, str):
+            raise self.wrong("must be text in quotes")
+        return self.value.strip()
+
+    def exact(self) -> Fraction:
+        value = self.value
+        if isinstance(value, str) and spellings.is_number(value):
+            return spellings.read_numbers([value], lambda _: self.span, ".")[0]
+        is_number = isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
+        if is_number and abs(value) < 1e100:  # which NaN is not
+            return value if isinstance(value, Fraction) else Fraction(str(value))
+        raise self.wrong("must be a number", 'write it as 0.25 or "25%"')
+
+    def number(self, low: float = -math.inf, high: float = math.inf) -> float:
+        value = float(self.exact())
+        if not low <= value <= high:
+            bounds = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+            hint = f'did you mean "{value:g}%"?' if low <= value / 100 <= high else None
+            raise self.wrong(f"is {value:g}, but must be {bounds}", hint)
+        return value
+
+    def date(self, origin: datetime.date | None = None) -> datetime.date:
+        """A date, or a tenor such as `6m` if there is an origin to count it from."""
+        value = self.value
+        if isinstance(value, datetime.date):
+            day = datetime.date(value.year, value.month, value.day)
+        elif origin and (tenor := _TENOR.fullmatch(str(value).strip())):
+            try:
+                day = calendars.add_period(origin, int(tenor[1]), _UNITS[tenor[2].lower()])
+            except RuntimeError:
+                day = datetime.date.max
+        elif isinstance(value, str) and spellings.is_date(value):
+            day = spellings.read_dates([value], lambda _: self.span)[0]
+        else:
+            wanted = "a date such as 2026-01-31" + (', or a tenor such as "6m"' if origin else "")
+            raise error(f"`{value}` is not {wanted}", self.span)
+        if not calendars.FIRST_DATE <= day <= calendars.LAST_DATE:
+            raise calendars.out_of_range(self.span)
+        return day
+
+    def dated(self, origin: datetime.date) -> list[tuple[datetime.date, Entry]]:
+        """A table keyed by dates or tenors, earliest first."""
+        found: dict[datetime.date, Entry] = {}
+        for key, entry in self.items().items():
+            day = Entry(key, self.source, entry.path).date(origin)
+            if found.setdefault(day, entry) is not entry:
+                raise entry.wrong(f"falls on the same date as `{found[day].path[-1]}`")
+        return sorted(found.items(), key=lambda item: item[0])

@@ -1,0 +1,253 @@
+"""Checks a market document and turns it into records."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from fractions import Fraction
+
+from payoffdsl.base.errors import Collector, did_you_mean
+from payoffdsl.base.sheets import Sheet
+from payoffdsl.market import surfaces
+from payoffdsl.market.entries import Entry
+from payoffdsl.market.fixings import Fixings, read_fixings
+from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
+
+_SECTIONS = (
+    "fixings",
+    "funding_spread",
+    "rates",
+    "underlyings",
+    "hull_white",
+    "fx",
+    "correlations",
+)
+_ASSET_KEYS = [
+    "vol",
+    "heston",
+    "dividend_yield",
+    "dividends",
+    "currency",
+    "foreign_currency",
+    "decrement",
+    "decrement_points",
+]
+
+
+def read_market(document: Entry, open_sheet: Callable[[str], Sheet]) -> MarketData:
+    """`open_sheet` gives the fixings or surface file that the market names."""
+    problems = Collector()
+    with problems:
+        market = _Reader(document, open_sheet, problems).read()
+    problems.raise_errors()
+    return replace(market, warnings=problems.warnings)
+
+
+class _Reader:
+    def __init__(self, document: Entry, open_sheet: Callable[[str], Sheet], problems: Collector):
+        self.document = document
+        self.open_sheet = open_sheet
+        self.problems = problems
+        self.top = document.keys(["date"], _SECTIONS, problems)
+        self.date = self.top["date"].date()
+        self.quotes: dict[str, float] = {}
+        self.spots: dict[str, Fraction] = {}
+        self.assets: dict[str, Asset] = {}
+        self.rates: dict[str, Curve] = {}
+        self.hull_white: set[str] = set()
+        self.fx_vols: dict[str, Curve] = {}
+        self.correlations: dict[frozenset[str], float] = {}
+        self.default_correlation: float | None = None
+
+    def read(self) -> MarketData:
+        for section, read in (
+            ("rates", self.rate),
+            ("underlyings", self.underlying),
+            ("hull_white", self.short_rate),
+            ("fx", self.exchange_rate),
+            ("correlations", self.correlation),
+        ):
+            for name, entry in self.section(section).items():
+                with self.problems:
+                    read(name, entry)
+        if "funding_spread" in self.top:
+            self.quote("funding_spread", self.top["funding_spread"], "spread")
+        source = self.document.source
+        spans = {name: self.top.get(name, self.document).span for name in _SECTIONS}
+        return MarketData(
+            name=source.name if source else "the market",
+            date=self.date,
+            quotes=self.quotes,
+            spots=self.spots,
+            assets=self.assets,
+            rates=self.rates,
+            hull_white=frozenset(self.hull_white),
+            fx_vols=self.fx_vols,
+            correlations=self.correlations,
+            default_correlation=self.default_correlation,
+            fixings=self.fixings(),
+            places={name: span for name, span in spans.items() if span},
+            warnings=(),
+        )
+
+    def section(self, name: str) -> dict[str, Entry]:
+        return self.top[name].items() if name in self.top else {}
+
+    def fixings(self) -> Fixings:
+        entry = self.top.get("fixings")
+        if entry is None:
+            return Fixings()
+        if not isinstance(entry.value, Mapping):
+            return read_fixings(self.open_sheet(entry.text()))
+        series = {name: closes.dated(self.date) for name, closes in entry.items().items()}
+        return Fixings(
+            {name: {day: _positive(close) for day, close in rows} for name, rows in series.items()}
+        )
+
+    def quote(self, key: str, entry: Entry, kind: str) -> str:
+        value = self.quotes[key] = entry.number(0) if kind == "vol" else entry.number(-100, 100)
+        self.doubt(value, entry, kind)
+        return key
+
+    def doubt(self, value: float, entry: Entry, kind: str) -> None:
+        if abs(value) >= {"vol": 3, "variance": 2, "rate vol": 0.2}.get(kind, 0.5):
+            message = f"a {kind} of {value:g} means {100 * value:g}%"
+            self.problems.warn(message, entry.span, f'did you mean "{value:g}%"?')
+
+    def curve(self, key: str, entry: Entry | None, kind: str) -> Curve:
+        if entry is None or not isinstance(entry.value, Mapping):
+            return Curve(key, (self.quote(key, entry or Entry(0), kind),))
+        pillars = entry.dated(self.date)
+        if not pillars or pillars[0][0] <= self.date:
+            raise entry.wrong(
+                "needs tenors or dates after the market's date", 'write { "1y" = 0.03 }'
+            )
+        names = [self.quote(f"{key}.{item.path[-1].strip()}", item, kind) for _, item in pillars]
+        if kind == "vol":
+            totals = [item.number() ** 2 * (day - self.date).days for day, item in pillars]
+            for (before, after), (_, item) in zip(
+                itertools.pairwise(totals), pillars[1:], strict=True
+            ):
+                if after < before * (1 - 1e-12):
+                    raise item.wrong(
+                        "is a calendar arbitrage: total variance falls up to this expiry"
+                    )
+        return Curve(key, tuple(names), tuple(day for day, _ in pillars))
+
+    def rate(self, name: str, entry: Entry) -> None:
+        if name.upper() in self.rates:
+            raise entry.wrong("is given twice")
+        if not re.fullmatch("[A-Za-z]{3,5}", name):
+            hint = "a key such as `fixings` goes at the top of the file, above every [section]"
+            raise entry.wrong("is not a currency", hint)
+        self.rates[name.upper()] = self.curve(f"rho.{name.upper()}", entry, "rate")
+
+    def volatility(self, name: str, entry: Entry) -> Curve | Surface:
+        key = f"vega.{name}"
+        if isinstance(entry.value, str) and re.search(r"\.[a-z]{3,4}$", entry.value, re.I):
+            entry = surfaces.grid_entry(self.open_sheet(entry.text()), entry)
+        keys = {key.lower() for key in entry.items()} if isinstance(entry.value, Mapping) else set()
+        if not keys & {"expiries", "strikes", "vols"}:
+            return self.curve(key, entry, "vol")
+        surface, quotes = surfaces.read_surface(entry, key, self.date, self.problems)
+        self.doubt(max(quotes.values()), entry, "vol")
+        self.quotes.update(quotes)
+        return surface
+
+    def heston(self, name: str, entry: Entry) -> Heston:
+        for parameter, item in entry.keys(HESTON_PARAMETERS, [], self.problems).items():
+            value = item.number(-1, 1) if parameter == "rho" else item.number(0, 1000)
+            if parameter in ("v0", "theta"):
+                self.doubt(value, item, "variance")
+            # The scheme divides by kappa and xi; so small a value changes no printed digit.
+            least = {"kappa": 1e-4, "xi": 1e-4, "rho": -1.0}.get(parameter, 1e-8)
+            self.quotes[f"heston.{name}.{parameter}"] = max(value, least)
+        return Heston(f"heston.{name}")
+
+    def underlying(self, name: str, entry: Entry) -> None:
+        keys = entry.keys(["spot"], _ASSET_KEYS, self.problems)
+        self.spots[name] = _positive(keys["spot"])
+        self.quotes[f"delta.{name}"] = float(self.spots[name])
+        if ("vol" in keys) == ("heston" in keys):
+            if len(keys) == len(entry.items()):
+                raise entry.wrong("needs either `vol` or `heston`, and not both")
+            return
+        dividends = []
+        for day, item in keys["dividends"].dated(self.date) if "dividends" in keys else ():
+            if day > self.date:
+                dividends.append((day, f"cash_dividend.{name}.{day}"))
+                self.quotes[dividends[-1][1]] = item.number(0, float(self.spots[name]))
+        if "decrement" in keys:
+            self.quote(f"decrement.{name}", keys["decrement"], "decrement")
+        if "decrement_points" in keys:
+            self.quotes[f"decrement_points.{name}"] = keys["decrement_points"].number(0)
+        codes = {key: keys[key].text().upper() for key in keys if key.endswith("currency")}
+        looks_like_fx = name[:3] in self.rates and name[3:] in self.rates
+        if looks_like_fx and "dividend_yield" not in keys:
+            codes = {"foreign_currency": name[:3], "currency": name[3:], **codes}
+        self.assets[name] = Asset(
+            name,
+            self.volatility(name, keys["vol"])
+            if "vol" in keys
+            else self.heston(name, keys["heston"]),
+            self.curve(f"dividend.{name}", keys.get("dividend_yield"), "dividend yield"),
+            tuple(dividends),
+            f"decrement.{name}" if "decrement" in keys else None,
+            f"decrement_points.{name}" if "decrement_points" in keys else None,
+            codes.get("currency"),
+            codes.get("foreign_currency"),
+        )
+
+    def short_rate(self, name: str, entry: Entry) -> None:
+        keys, currency = entry.keys(["a", "sigma"], [], self.problems), name.upper()
+        if currency not in map(str.upper, self.section("rates")):
+            raise entry.wrong("has no curve to fit", f"add `{currency} = ...` under [rates]")
+        self.quotes[f"hull_white.{currency}.a"] = keys["a"].number(-1, 10)
+        self.quotes[f"hull_white.{currency}.sigma"] = keys["sigma"].number(0)
+        self.doubt(keys["sigma"].number(), keys["sigma"], "rate vol")
+        self.hull_white.add(currency)
+
+    def exchange_rate(self, name: str, entry: Entry) -> None:
+        pair = name.upper()
+        if not re.fullmatch("[A-Z]{6}", pair):
+            raise entry.wrong(
+                "is not a currency pair", "write it as [fx.EURUSD], in dollars per euro"
+            )
+        keys = entry.keys(["vol"], ["spot"], self.problems)
+        if "spot" not in keys:
+            self.fx_vols[pair] = self.curve(f"fx.{pair}.vol", keys["vol"], "vol")
+            return
+        if pair in self.assets:
+            raise entry.wrong("has a spot, but is also under [underlyings]", "keep one of the two")
+        self.underlying(pair, entry)
+        if pair in self.assets:
+            self.assets[pair] = replace(
+                self.assets[pair], foreign_currency=pair[:3], currency=pair[3:]
+            )
+
+    def correlation(self, name: str, entry: Entry) -> None:
+        if name.lower() == "default":
+            self.default_correlation = entry.number(-1, 1)
+            return
+        known = {key: key for key in self.section("underlyings")}
+        known |= {
+            key.upper(): key.upper() for part in ("rates", "fx") for key in self.section(part)
+        }
+        halves = [
+            (name[: m.start()].strip(), name[m.end() :].strip()) for m in re.finditer("/", name)
+        ]
+        pair = next((frozenset(both) for both in halves if set(both) <= set(known)), frozenset())
+        if len(pair) != 2:
+            stranger = next((x for x in halves[0] if x not in known), name) if halves else name
+            hint = did_you_mean(stranger, [*known, "default"]) or 'write a pair as "A/B"'
+            raise entry.wrong("is not a pair of this market's underlyings or currencies", hint)
+        if self.correlations.setdefault(pair, entry.number(-1, 1)) != entry.number():
+            raise entry.wrong("is given twice, with different values")
+
+
+def _positive(entry: Entry) -> Fraction:
+    if entry.exact() <= 0:
+        raise entry.wrong("must be above zero")
+    return entry.exact()

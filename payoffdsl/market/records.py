@@ -1,0 +1,79 @@
+"""A market's structure. Its numbers are kept apart, in `quotes`, under the names of their Greeks."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from payoffdsl.base.errors import Diagnostic, Span
+from payoffdsl.market.fixings import Fixings
+
+HESTON_PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One quote named `key`, or one for each date, whose parallel shift is named `key`."""
+
+    key: str
+    quotes: tuple[str, ...]
+    dates: tuple[datetime.date, ...] = ()
+
+
+@dataclass(frozen=True)
+class Surface:
+    key: str
+    expiries: tuple[datetime.date, ...]
+    strikes: tuple[float, ...]
+    span: Span | None = field(default=None, compare=False)
+
+    def quote(self, expiry: datetime.date, strike: float) -> str:
+        return f"{self.key}.{expiry}.{strike:.10g}"
+
+    @property
+    def quotes(self) -> tuple[str, ...]:
+        return tuple(self.quote(day, strike) for day in self.expiries for strike in self.strikes)
+
+
+@dataclass(frozen=True)
+class Heston:
+    key: str
+
+
+@dataclass(frozen=True)
+class Asset:
+    name: str
+    vol: Curve | Surface | Heston
+    dividend_yield: Curve
+    cash_dividends: tuple[tuple[datetime.date, str], ...] = ()
+    decrement: str | None = None
+    decrement_points: str | None = None
+    currency: str | None = None
+    foreign_currency: str | None = None  # an exchange rate earns this currency's interest
+
+    @property
+    def spot(self) -> str:
+        return f"delta.{self.name}"
+
+
+@dataclass(frozen=True)
+class MarketData:
+    name: str
+    date: datetime.date
+    quotes: Mapping[str, float]
+    spots: Mapping[str, Fraction]  # exact, since today's spot is also a fixing
+    assets: Mapping[str, Asset]
+    rates: Mapping[str, Curve]
+    hull_white: frozenset[str]
+    fx_vols: Mapping[str, Curve]
+    correlations: Mapping[frozenset[str], float]
+    default_correlation: float | None
+    fixings: Fixings
+    places: Mapping[str, Span]  # of the sections, for messages
+    warnings: tuple[Diagnostic, ...]
+
+    def close(self, underlying: str, day: datetime.date) -> Fraction | None:
+        fixing = self.fixings.of(underlying).get(day)
+        return self.spots.get(underlying) if fixing is None and day == self.date else fixing

@@ -1,0 +1,79 @@
+"""Term structures as graph formulas of their quotes. Times are days from the valuation date."""
+
+from __future__ import annotations
+
+import bisect
+import datetime
+
+from payoffdsl.graph.nodes import Graph, Node
+from payoffdsl.market.records import Asset, Curve
+from payoffdsl.market.setting import Setting
+
+YEAR = 365.0
+
+
+class Curves:
+    """Rates are linear in the zero rate, as QuantLib's `ZeroCurve`, and vols in total variance, as
+    its `BlackVarianceCurve`. Both are flat before the first quote and after the last."""
+
+    def __init__(self, graph: Graph, setting: Setting) -> None:
+        self.graph = graph
+        self.setting = setting
+        self.rates = dict(setting.rates)
+
+    def quote(self, key: str) -> Node:
+        return self.graph.leaf("input", key)
+
+    def time(self, day: datetime.date) -> float:
+        return float((day - self.setting.date).days)
+
+    def times(self, curve: Curve) -> list[float]:
+        return [self.time(day) for day in curve.dates]
+
+    def _zero_rate(self, curve: Curve, time: float) -> Node:
+        times = self.times(curve)
+        after = bisect.bisect_left(times, time)
+        if after in (0, len(times)):
+            return self.quote(curve.quotes[-1 if after else 0])
+        weight = (time - times[after - 1]) / (times[after] - times[after - 1])
+        earlier, later = (self.quote(key) for key in curve.quotes[after - 1 : after + 1])
+        return earlier * (1 - weight) + later * weight
+
+    def accrued(self, curve: Curve, start: float, end: float) -> Node:
+        """The integral of the instantaneous rate."""
+        early, late = self._zero_rate(curve, start), self._zero_rate(curve, end)
+        if early is late:
+            return late * ((end - start) / YEAR)
+        return late * (end / YEAR) - early * (start / YEAR)
+
+    def forward_vol(self, curve: Curve, end: float) -> Node:
+        """Over a step that ends at `end` and spans no quote's date."""
+        times = self.times(curve)
+        after = bisect.bisect_left(times, end)
+        if after in (0, len(times)):
+            return self.quote(curve.quotes[-1 if after else 0])
+        earlier, later = (self.quote(key) for key in curve.quotes[after - 1 : after + 1])
+        variance = later * later * times[after] - earlier * earlier * times[after - 1]
+        return (variance / (times[after] - times[after - 1])).max(1e-14).sqrt()
+
+    def carry(self, asset: Asset, start: float, end: float) -> Node:
+        """The log growth of the forward on today's curves, before cash is taken out."""
+        home = self.rates[asset.currency or self.setting.currency]
+        carry = self.accrued(home, start, end) - self.accrued(asset.dividend_yield, start, end)
+        if asset.foreign_currency:
+            carry -= self.accrued(self.rates[asset.foreign_currency], start, end)
+        if asset.decrement:
+            carry -= self.quote(asset.decrement) * ((end - start) / YEAR)
+        return carry
+
+    def cash_out(self, asset: Asset, start: float, end: float) -> Node:
+        """Cash dividends and points of decrement in (start, end], carried forward to `end`."""
+        paid = [(self.time(day), self.quote(key)) for day, key in asset.cash_dividends]
+        if asset.decrement_points and end > start:
+            parts = int((end - start) // 31) + 1
+            length = (end - start) / parts
+            points = self.quote(asset.decrement_points) * (length / YEAR)
+            paid += [(start + (part + 0.5) * length, points) for part in range(parts)]
+        return self.graph.total(
+            cash * self.carry(asset, time, end).exp() for time, cash in paid if start < time <= end
+        )

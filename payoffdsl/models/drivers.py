@@ -1,0 +1,93 @@
+"""Correlates the models' Brownian motions, and chooses the line of integration among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.nodes import Node
+from payoffdsl.models.curves import Curves
+from payoffdsl.models.diffusion import Driver, Step
+
+_LEAST_PIVOT = 1e-9
+
+
+class Drivers:
+    """Drivers that the line must leave alone come first, so the line's own normals skip them."""
+
+    def __init__(self, drivers: Sequence[Driver], curves: Curves, facts: Facts) -> None:
+        self.curves = curves
+        self.graph = curves.graph
+        self.all = sorted(drivers, key=lambda driver: driver.on_line)
+        self.singular = False
+        self.factor = self._cholesky(facts)
+        self.direction = [
+            self.graph.leaf("known", f"line.{column}") if driver.on_line else self.graph.zero
+            for column, driver in enumerate(self.all)
+        ]
+
+    def correlation(self, one: str, other: str) -> Node:
+        if one == other:
+            return self.graph.one
+        return self.curves.quote(self.curves.setting.correlation(one, other))
+
+    def _covariance(self, one: Driver, other: Driver) -> Node:
+        if one.name == other.name:
+            return self.graph.const(int(one is other))
+        return one.share * other.share * self.correlation(one.name, other.name)
+
+    def _cholesky(self, facts: Facts) -> list[list[Node]]:
+        graph = self.graph
+        rows: list[list[Node]] = []
+        for driver in self.all:
+            row: list[Node] = []
+            for other, above in zip(self.all, rows, strict=False):
+                rest = self._covariance(driver, other) - graph.dot(row, above[:-1])
+                row.append(graph.zero if above[-1] is graph.zero else rest / above[-1])
+            pivot = 1 - graph.dot(row, row)
+            # At a correlation of 1 a driver has no noise of its own.
+            has_own = facts.decide(pivot >= _LEAST_PIVOT).value
+            self.singular |= not has_own
+            rows.append([*row, pivot.max(_LEAST_PIVOT / 2).sqrt() if has_own else graph.zero])
+        return rows
+
+    def mixed(self, normals: Sequence[Node]) -> dict[Driver, Node]:
+        return {
+            driver: self.graph.dot(row, normals[: len(row)])
+            for driver, row in zip(self.all, self.factor, strict=True)
+        }
+
+    def shocks(self, step: Step, normals: Sequence[Node]) -> dict[Driver, Node]:
+        """Correlated shocks. Seen from the product's currency, a foreign driver has a drift."""
+        shocks = self.mixed(normals)
+        for name, quanto in self.curves.setting.quantos:
+            pull = self.correlation(name, quanto.pair) * self.curves.forward_vol(
+                quanto.vol, step.end
+            )
+            for driver in self.all:
+                if driver.name == name:
+                    shocks[driver] -= pull * driver.share * (quanto.sign * math.sqrt(step.years))
+        return shocks
+
+    def matrix(self, known: Known) -> NDArray[np.float64]:
+        matrix = np.zeros((len(self.all),) * 2)
+        for index, row in enumerate(self.factor):
+            matrix[index, : len(row)] = [known(entry) for entry in row]
+        return matrix
+
+    def line(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
+        """The unit direction that moves every underlying up alike, and how far it moves each."""
+        moving = [index for index, driver in enumerate(self.all) if driver.on_line]
+        shares = np.array([float(known(self.all[index].share)) for index in moving])
+        loadings = self.matrix(known)[np.ix_(moving, moving)] * shares[:, None]
+        best = np.linalg.lstsq(loadings, np.ones(len(moving)), rcond=1e-2)[0]
+        if np.linalg.norm(best) < 1e-6:  # no direction raises them all, as at a correlation of -1
+            best = np.eye(len(moving))[0]
+        direction = np.zeros(len(self.all))
+        direction[moving] = best / np.linalg.norm(best)
+        reaches = loadings @ direction[moving]
+        return direction, {self.all[i].name: float(x) for i, x in zip(moving, reaches, strict=True)}
