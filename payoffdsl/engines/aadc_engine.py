@@ -1,0 +1,111 @@
+"""Records a program on an AADC tape and compiles it for the processor's vector lanes."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import aadc
+import numpy as np
+
+from payoffdsl.engines.program import Array, Program
+from payoffdsl.graph.nodes import Node
+
+_RECORDING = threading.Lock()
+
+
+def _active(value: Any) -> Any:
+    return aadc.idouble(value) if isinstance(value, float) else value
+
+
+def _dot(*values: Any) -> Any:
+    return functools.reduce(operator.add, map(operator.mul, values[::2], values[1::2]))
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "min": aadc.math.min,
+    "max": aadc.math.max,
+    "exp": aadc.math.exp,
+    "log": aadc.math.log,
+    "sqrt": aadc.math.sqrt,
+    "step": aadc.math.floor,
+    "test": operator.ge,
+    "and": aadc.iand,
+    "not": aadc.inot,
+    "select": aadc.iif,
+    "dot": _dot,
+    "lookup": lambda position, *entries: aadc.get([*map(_active, entries)], math.floor(position)),
+}
+
+
+class AadcKernel:
+    def __init__(self, program: Program, register_switches: str | None = None) -> None:
+        self.program = program
+        self._arguments: dict[Node, Any] = {}
+        with _RECORDING:
+            self.tape: Any = aadc.Functions()
+            self.tape.start_recording(register_switches=register_switches)
+            try:
+                self._results = self._record()
+            finally:
+                self.tape.stop_recording()
+            if self.tape.num_passive_warnings():
+                raise AssertionError(f"a branch was frozen: {self.tape.passive_warnings()}")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", aadc.BackendUnavailableWarning)
+                self.compiled = self.tape.compile("auto")
+                if not self.compiled["forward_kernels"]:  # vector lanes are not licensed everywhere
+                    self.compiled = self.tape.compile("scalar")
+        self._wanted = [self._arguments[node] for node in program.inputs]
+
+    def _record(self) -> list[Any]:
+        program = self.program
+        values: dict[Node, Any] = {}
+        for node in (*program.inputs, *program.fixed, *program.normals):
+            values[node] = x = aadc.idouble(1.0)
+            self._arguments[node] = (
+                x.mark_as_input() if node.op == "input" else x.mark_as_input_no_diff()
+            )
+        for node in program.steps:
+            if node.op == "const":
+                values[node] = float(node.value)
+            else:
+                values[node] = _OPERATIONS[node.op](*[values[arg] for arg in node.args])
+        marked = {
+            node: _active(values[node]).mark_as_output() for node in dict.fromkeys(program.outputs)
+        }
+        return [marked[node] for node in program.outputs]
+
+    def _run(
+        self, bound: Mapping[Node, float], rows: Sequence[Array], wanted: list[Any]
+    ) -> tuple[Array, Array]:
+        inputs: dict[Any, Any] = {self._arguments[node]: x for node, x in bound.items()}
+        inputs.update({self._arguments[node]: rows[node.value] for node in self.program.normals})
+        request = {result: [] for result in self._results} | {self._results[0]: wanted}
+        found, derivatives = aadc.evaluate_core(self.tape, request, inputs, 1, self._lanes)
+        values = np.empty((len(self._results), len(rows[0])))
+        for row, result in zip(values, self._results, strict=True):
+            row[:] = found[result]
+        gradient = np.empty((len(wanted), len(rows[0])))
+        for row, argument in zip(gradient, wanted, strict=True):
+            row[:] = derivatives[self._results[0]][argument]
+        return values, gradient
+
+    @property
+    def _lanes(self) -> str:
+        return "scalar" if "scalar" in self.compiled["backend"] else "auto"
+
+    def values(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> Array:
+        return self._run(bound, rows, [])[0]
+
+    def gradient(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> tuple[Array, Array]:
+        return self._run(bound, rows, self._wanted)

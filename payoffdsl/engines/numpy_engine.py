@@ -1,0 +1,117 @@
+"""Runs a program with NumPy. Sensitivities are central differences with a very small step.
+
+All the bumps of a path are run at once, one to a row, and each takes the branches of the unbumped
+row. So the differences measure the pathwise derivative, and never straddle a jump.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from payoffdsl.engines.program import Array, Program
+from payoffdsl.graph.nodes import Node
+
+_BUMP = 2e-6
+_CACHE_NUMBERS, _MEMORY_NUMBERS = 60_000, 20_000_000
+
+
+def _unbumped(x: Any) -> Any:
+    return x[:1] if getattr(x, "ndim", 0) == 2 else x
+
+
+def _dot(*values: Any) -> Any:
+    return functools.reduce(np.add, map(np.multiply, values[::2], values[1::2]))
+
+
+def _lookup(position: Any, *entries: Any) -> Any:
+    table = np.stack(np.broadcast_arrays(*map(np.atleast_2d, entries)))
+    index = np.atleast_2d(position).astype(np.intp).clip(0, len(entries) - 1)
+    if table.shape[2] == 1:
+        return table[index[0], :, 0].T
+    return np.take_along_axis(table, index[None], 0)[0]
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "min": np.minimum,
+    "max": np.maximum,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "step": lambda x: np.floor(_unbumped(x)),
+    "test": lambda a, b: np.greater_equal(_unbumped(a), _unbumped(b)),
+    "and": np.logical_and,
+    "not": np.logical_not,
+    "select": np.where,
+    "dot": _dot,
+    "lookup": _lookup,
+}
+
+
+def _branching(first: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: np.where(first(_unbumped(a), _unbumped(b)), a, b)
+
+
+_BUMPED_OPERATIONS = _OPERATIONS | {
+    "min": _branching(np.less_equal),
+    "max": _branching(np.greater_equal),
+}
+
+
+class NumpyKernel:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        last_use = {arg: index for index, node in enumerate(program.steps) for arg in node.args}
+        for output in program.outputs:
+            last_use.pop(output, None)
+        self._finished: list[list[Node]] = [[] for _ in program.steps]
+        for node, index in last_use.items():
+            self._finished[index].append(node)
+        live = self._most_live = 1
+        for node, finished in zip(program.steps, self._finished, strict=True):
+            live += (not node.static) - sum(bool(x.args) and not x.static for x in finished)
+            self._most_live = max(self._most_live, live)
+
+    def _run(self, start: Mapping[Node, Any], rows: Sequence[Array], copies: int) -> Array:
+        """Shaped (outputs, copies, paths)."""
+        program, count = self.program, len(rows[0])
+        operations = _BUMPED_OPERATIONS if copies > 1 else _OPERATIONS
+        chunk = max(8, min(_CACHE_NUMBERS, _MEMORY_NUMBERS // self._most_live) // copies)
+        results = np.empty((len(program.outputs), copies, count))
+        for first in range(0, count, chunk):
+            values = dict(start)
+            values.update(
+                {node: rows[node.value][first : first + chunk] for node in program.normals}
+            )
+            with np.errstate(all="ignore"):
+                for node, finished in zip(program.steps, self._finished, strict=True):
+                    if node.args:
+                        values[node] = operations[node.op](*[values[arg] for arg in node.args])
+                    else:
+                        values[node] = float(node.value)
+                    for done in finished:
+                        del values[done]
+            for result, output in zip(results, program.outputs, strict=True):
+                result[:, first : first + chunk] = values[output]
+        return results
+
+    def values(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> Array:
+        return self._run(bound, rows, 1)[:, 0]
+
+    def gradient(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> tuple[Array, Array]:
+        inputs = self.program.inputs
+        bumps = np.array([_BUMP * max(abs(bound[node]), 0.01) for node in inputs])
+        start: dict[Node, Any] = dict(bound)
+        for index, node in enumerate(inputs):
+            start[node] = column = np.full((1 + 2 * len(inputs), 1), bound[node])
+            column[1 + 2 * index : 3 + 2 * index, 0] += (bumps[index], -bumps[index])
+        results = self._run(start, rows, 1 + 2 * len(inputs))
+        with np.errstate(all="ignore"):
+            return results[:, 0], (results[0, 1::2] - results[0, 2::2]) / (2 * bumps[:, None])

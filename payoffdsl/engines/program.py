@@ -1,0 +1,92 @@
+"""A graph as a straight list of the few operations that every engine has."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from payoffdsl.graph.facts import Known
+from payoffdsl.graph.nodes import DERIVED, INPUT, RANDOM, Node
+from payoffdsl.graph.walk import postorder, rewrite
+
+Array = NDArray[np.float64]
+# Sums that are equal on paper may differ in their last binary digits. They must compare as equal.
+_RELATIVE_TIE, _ABSOLUTE_TIE = 1e-12, 1e-13
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Program:
+    steps: list[Node]  # each after its arguments, apart from the leaves below
+    outputs: list[Node]
+    inputs: list[Node]  # these get sensitivities
+    fixed: list[Node]  # the same on every path, with no sensitivity: worked out once, exactly
+    normals: list[Node]
+
+    def bind(self, known: Known) -> dict[Node, float]:
+        return {node: float(known(node)) for node in (*self.inputs, *self.fixed)}
+
+
+class Kernel(Protocol):
+    """`rows[i]` holds normal number i for every path. Results have one column for each path."""
+
+    program: Program
+
+    def values(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> Array:
+        """A row for each output."""
+
+    def gradient(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> tuple[Array, Array]:
+        """The values, and a row for each input: the pathwise derivative of the first output."""
+
+
+def _whole(op: str, x: Node) -> Node:
+    graph = x.graph
+    if x.static:
+        exact = graph.leaf("known", graph.make(op, x))
+        return exact + (x - graph.leaf("known", x))
+    nudge = x.abs() * _RELATIVE_TIE + _ABSOLUTE_TIE
+    shifted = x + nudge if op == "floor" else x + 0.5 + x.test(0).select(nudge, -nudge)
+    return graph.make("step", shifted) + (x - x.held())
+
+
+def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
+    """Operations are kept inside their domains, since a branch not taken still has an adjoint."""
+    if not node.flags & (RANDOM | INPUT):
+        return node
+    graph, checked = node.graph, node.value == "checked"
+    match node.op:
+        case "ge" if args[0].static:
+            return (args[0] + (args[0].abs() * _RELATIVE_TIE + _ABSOLUTE_TIE)).test(args[1])
+        case "ge":
+            return args[0].test(args[1] - (args[1].abs() * _RELATIVE_TIE + _ABSOLUTE_TIE))
+        case "round" | "floor":
+            return _whole(node.op, args[0])
+        case "pow":
+            return (args[0].max(_TINY).log() * args[1]).min(690).exp()
+        case "div" if checked:
+            return args[0] / args[1].abs().test(_TINY).select(args[1], 1)
+        case "log" | "sqrt" if checked:
+            return graph.make(node.op, args[0].max(_TINY))
+        case "missing":
+            return graph.zero
+    return None
+
+
+def program_of(outputs: Sequence[Node]) -> Program:
+    program = Program([], rewrite(outputs, _simpler, lambda node: node.flags & DERIVED), [], [], [])
+
+    def is_step(node: Node) -> bool:
+        if node.op == "const" or (
+            node.args and (node.flags & (RANDOM | INPUT) or node.is_condition)
+        ):
+            return True
+        kinds = {"input": program.inputs, "normal": program.normals}
+        kinds.get(node.op, program.fixed).append(node)
+        return False
+
+    program.steps.extend(postorder(program.outputs, is_step))
+    return program

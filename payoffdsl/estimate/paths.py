@@ -1,0 +1,126 @@
+"""Batches of paths. The best Sobol coordinates go to the directions that matter most."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from payoffdsl.engines.program import Array
+from payoffdsl.estimate import numbers
+from payoffdsl.graph.facts import Known
+from payoffdsl.models.simulation import Simulation
+
+SCRAMBLES = 16
+_SOBOL_DIMENSIONS = 512
+_WHOLE_BRIDGE, _COARSE_BRIDGE = 64, 32  # a longer path keeps only its coarse shapes quasi-random
+_BATCH_NUMBERS, _LARGEST_BATCH, _SMALLEST_BATCH = 8_000_000, 8192, 128
+PADDING = 8  # rows whose length is a power of two collide in the processor's cache
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some consecutive points of every scramble: path `scramble × points + point` is a column."""
+
+    normals: Array
+    position: Array
+    seed: np.random.SeedSequence
+
+    @property
+    def rows(self) -> list[Array]:
+        return [*self.normals, self.position]
+
+
+def _bisected(indices: Sequence[int]) -> list[int]:
+    """The last, then the middle, then the quarters, and so on."""
+    order, halves = list(indices[-1:]), deque([indices[:-1]])
+    while halves:
+        if part := halves.popleft():
+            middle = len(part) // 2
+            order.append(part[middle])
+            halves += (part[:middle], part[middle + 1 :])
+    return order
+
+
+def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Array, Array]:
+    """Orthonormal columns, the line and then a Brownian bridge, and the variance that each explains."""
+    count = len(simulation.steps)
+    roots = np.sqrt([step.years for step in simulation.steps])
+    keys = sorted({*key_steps, count - 1})
+    order = list(dict.fromkeys(_bisected(keys) + _bisected(range(count))))
+    order = order[: (count if count <= _WHOLE_BRIDGE else _COARSE_BRIDGE) - 1]
+    levels = [roots * (np.arange(count) <= index) for index in order]
+    shapes = np.linalg.qr(np.column_stack([simulation.time_weights, *levels]))[0]
+    shapes[:, 0] = simulation.time_weights
+    paths = np.cumsum(shapes * roots[:, None], axis=0)
+    return shapes, (paths**2 / np.cumsum(roots**2)[:, None])[keys].mean(axis=0)
+
+
+def _driver_shapes(simulation: Simulation, known: Known) -> tuple[Array, Array]:
+    """Orthonormal columns, the line and then principal components, and the weight of each."""
+    drivers = simulation.drivers
+    count = len(drivers.all)
+    direction = drivers.line(known)[0]
+    loadings = drivers.matrix(known) * np.array([driver.weight for driver in drivers.all])[:, None]
+    others = np.linalg.qr(np.column_stack([direction, np.eye(count)]))[0][:, 1:]
+    components = np.linalg.eigh((loadings @ others).T @ (loadings @ others))[1][:, ::-1]
+    shapes = np.eye(simulation.width)
+    shapes[:count, :count] = np.column_stack([direction, others @ components])
+    weights = np.full(simulation.width, 0.02)
+    weights[:count] = ((loadings @ shapes[:count, :count]) ** 2).sum(axis=0)
+    return shapes, weights
+
+
+class PathMaker:
+    """A batch depends on the seed and on its first point alone, not on who makes it or when."""
+
+    def __init__(
+        self, simulation: Simulation, known: Known, key_steps: Sequence[int], seed: int, sobol: bool
+    ) -> None:
+        self.seed = seed
+        self.times, time_weights = _time_shapes(simulation, key_steps)
+        self.drivers, driver_weights = _driver_shapes(simulation, known)
+        self.line = np.outer(self.times[:, 0], self.drivers[:, 0]).ravel()
+        importance = np.outer(time_weights, driver_weights).ravel()
+        importance[0] = np.inf
+        self.ranked = np.argsort(-importance.round(12), kind="stable")
+        self.quasi = min(len(importance), _SOBOL_DIMENSIONS) if sobol else 0
+        keys = numbers.random_bits(np.random.default_rng([seed, 0]), 3 * self.quasi * SCRAMBLES)
+        self.keys = keys.reshape(self.quasi, 3, SCRAMBLES, 1).transpose(1, 0, 2, 3)
+        affordable = min(max(_BATCH_NUMBERS // len(self.line), _SMALLEST_BATCH), _LARGEST_BATCH)
+        self.most_points = (1 << (affordable.bit_length() - 1)) // SCRAMBLES
+
+    def batch(self, first: int, points: int) -> Batch:
+        count = SCRAMBLES * points
+        padded = count + PADDING
+        (steps, shapes), width = self.times.shape, len(self.drivers)
+        own, search = np.random.SeedSequence([self.seed, 1, first]).spawn(2)
+        generator = np.random.Generator(np.random.SFC64(own))
+
+        bits = np.full((shapes * width, padded), 1, dtype=np.uint32)
+        block = numbers.sobol_block(self.quasi, first, points) if self.quasi else bits
+        group = max(1, 65536 // count)
+        for start in range(0, self.quasi, group):
+            part = slice(start, min(start + group, self.quasi))
+            mixed = numbers.scrambled(block[part, None, :], self.keys[:, part])
+            bits[self.ranked[part], :count] = mixed.reshape(-1, count)
+        rest = self.ranked[self.quasi :]
+        bits[rest] = numbers.random_bits(generator, len(rest) * padded).reshape(-1, padded)
+        coarse: Array = np.empty((shapes, width, padded))
+        numbers.normals(bits.ravel(), coarse.ravel())
+        position = coarse[0, 0, :count].copy()
+        coarse = (self.drivers @ coarse if width > 1 else coarse).reshape(shapes, -1)
+
+        if shapes == steps:
+            normals = self.times @ coarse
+        else:
+            # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones.
+            normals = np.empty((steps, width * padded))
+            for row in np.array_split(normals, max(1, normals.size >> 16)):
+                numbers.normals(numbers.random_bits(generator, row.size), row.ravel())
+            coarse -= self.times.T @ normals
+            for start in range(0, width * padded, 1024):
+                normals[:, start : start + 1024] += self.times @ coarse[:, start : start + 1024]
+        return Batch(normals.reshape(steps * width, padded)[:, :count], position, search)

@@ -1,0 +1,118 @@
+"""One pricing run: a product and a market in, each figure's mean by scramble out."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from payoffdsl.base import limits
+from payoffdsl.base.errors import Diagnostic, error, warning
+from payoffdsl.engines.program import Array
+from payoffdsl.estimate import greeks, running
+from payoffdsl.estimate.compilation import Bound
+from payoffdsl.estimate.paths import SCRAMBLES, Batch
+from payoffdsl.estimate.running import Estimate, Settings, Task
+from payoffdsl.estimate.valuation import FAILURES, FIRST_INPUT, VALUE, Valuation, path_maker
+
+# Runs tasks somewhere, and gives their sums back in order.
+Dispatch = Callable[[Iterable[Task]], Iterator[Array]]
+
+
+@dataclass(frozen=True)
+class Figures:
+    """`price` and each Greek, as its mean within each scramble."""
+
+    by_scramble: dict[str, Array]
+    paths: int
+    seconds: float
+    warnings: tuple[Diagnostic, ...]
+
+
+def check_order(order: str) -> None:
+    if order not in ("none", "first", "all"):
+        raise error(f"greeks must be none, first or all, not `{order}`")
+
+
+class Pricing:
+    """Making one builds the kernels; `run` does the rest."""
+
+    def __init__(self, bound: Bound, settings: Settings, order: str) -> None:
+        check_order(order)
+        compilation = bound.compilation
+        self.bound, self.settings, self.order = bound, settings, order
+        surfaces = None if order == "none" else compilation.surfaces
+        self.valuation = Valuation(bound, settings.engine, compilation.value, surfaces)
+        self.bumps = greeks.bumps(bound) if order == "all" else []
+        self.scenarios = [{}, *(changes for bump in self.bumps for changes in (bump.up, bump.down))]
+        self.maker = path_maker(bound, settings)
+        self.valuation.calibrate(self.maker)
+
+    def _measure(self, batch: Batch) -> Array:
+        if self.order == "none":
+            return self.valuation.measurement.values(batch)
+        parts = [self.valuation.measure(batch, changes) for changes in self.scenarios]
+        return np.concatenate(parts) if self.bumps else parts[0]
+
+    def sums(self, task: Task) -> Array:
+        return running.batch_sums(self._measure, self.maker, task)
+
+    def _locally(self, tasks: Iterable[Task]) -> Iterator[Array]:
+        return running.on_threads(self.sums, tasks, self.settings.threads)
+
+    def run(self, tolerance: float | None = None, dispatch: Dispatch | None = None) -> Figures:
+        """With a tolerance, the paths double until it is met, up to `settings.paths`."""
+        started, settings = time.perf_counter(), self.settings
+        paths, done, total = settings.paths, 0, None
+        if tolerance is not None:
+            if not tolerance > 0:
+                raise error(f"the tolerance must be above zero, not {tolerance}")
+            paths = min(paths, max(4096, SCRAMBLES * self.maker.most_points))
+        while True:
+            sums = (dispatch or self._locally)(running.tasks_for(self.maker, paths, done))
+            total = running.accumulate(sums, paths, settings, total)
+            figures = self._named(total[:-1] / total[-1])
+            is_met = tolerance is None or self._error(figures) <= tolerance
+            if is_met or paths == settings.paths:
+                break
+            done, paths = paths, min(2 * paths, settings.paths, limits.PATHS.most)
+        warnings = list(self._warnings(figures, int(total[FAILURES].sum()), paths))
+        if not is_met:
+            message = f"the tolerance was not reached in {paths:,} paths"
+            warnings.append(warning(message, hint=f"the error is {self._error(figures):.2g}"))
+        finite = {key: values for key, values in figures.items() if np.isfinite(values).all()}
+        return Figures(finite, paths, time.perf_counter() - started, tuple(warnings))
+
+    def _named(self, means: Array) -> dict[str, Array]:
+        if self.order == "none":
+            return {"price": means[VALUE]}
+        first_order = [
+            greeks.combined(
+                greeks.weights(self.bound, changes), self.valuation.names, part[FIRST_INPUT:]
+            )
+            for changes, part in zip(
+                self.scenarios, np.split(means, len(self.scenarios)), strict=True
+            )
+        ]
+        second_order = greeks.second_order(self.bumps, first_order[1:])
+        return {"price": means[VALUE], **first_order[0], **second_order}
+
+    def _error(self, figures: dict[str, Array]) -> float:
+        """The largest standard error of the price and the deltas, each as JSON gives it."""
+        keys = [key for key in figures if key == "price" or key.startswith("delta.")]
+        return max(Estimate.of(figures[key]).stderr for key in keys)
+
+    def _warnings(
+        self, figures: dict[str, Array], failures: int, paths: int
+    ) -> Iterator[Diagnostic]:
+        yield from self.bound.warnings
+        if failures:
+            message = f"{failures:,} root searches failed in {paths:,} paths"
+            yield warning(message, hint="their boundary terms may be missing from the Greeks")
+        if self.order != "none" and (names := greeks.undefined(self.bound)):
+            message = f"no sensitivity is given for {', '.join(names)}"
+            yield warning(message, hint="at the edge of its range, an input has no derivative")
+        if lost := [key for key, values in figures.items() if not np.isfinite(values).all()]:
+            yield warning(f"no sensitivity is given for {', '.join(lost)}: it is not finite")

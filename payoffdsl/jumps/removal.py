@@ -1,0 +1,49 @@
+"""The stage's entry point: payments in, a formula with unbiased pathwise derivatives out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.walk import postorder
+from payoffdsl.jumps.pieces import LineIntegrator
+from payoffdsl.jumps.roots import Root, RootFinder
+from payoffdsl.jumps.rounding import Ranges, with_coarse_steps
+from payoffdsl.jumps.splitting import Splitter
+from payoffdsl.models.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Treated:
+    """Each list has one entry for each payment."""
+
+    split: list[Node]  # as written, but with the simplest comparisons
+    values: list[Node]  # with the same expectation, and no jumps unless `searched`
+    searched: list[bool]
+    roots: dict[Node, Root]  # by comparison
+    merged_roots: int
+    unconverged: Node  # how many Newton roots fell short on this path
+
+
+def remove_jumps(
+    payments: Sequence[Node], simulation: Simulation, facts: Facts, ranges: Ranges
+) -> Treated:
+    splitter = Splitter(facts)
+    split = splitter.split(payments)
+    if (stepped := with_coarse_steps(split, facts, ranges)) != split:
+        split = splitter.split(stepped)
+    finder = RootFinder(simulation, facts)
+    integrator = LineIntegrator(finder)
+    found = [integrator.pieces(payment) for payment in split]
+    values = [
+        payment if pieces is None else integrator.expectation(pieces)
+        for payment, pieces in zip(split, found, strict=True)
+    ]
+    used = set(postorder(values)) if finder.unconverged else set()
+    unconverged = simulation.graph.total(
+        x for root, x in finder.unconverged.items() if root in used
+    )
+    searched = [pieces is None for pieces in found]
+    return Treated(split, values, searched, integrator.roots, len(integrator.ends), unconverged)

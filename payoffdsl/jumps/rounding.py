@@ -1,0 +1,69 @@
+"""Rounding of simulated amounts.
+
+A rounded amount is a staircase. When its steps are fine, their jumps add up to the slope of the
+unrounded amount, and sensitivities simply pass through. When they are coarse, each step becomes
+a comparison of its own and gets its boundary term.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.nodes import ROUNDED, Node
+from payoffdsl.graph.walk import postorder, rewrite
+from payoffdsl.jumps.splitting import discreteness
+
+# The least and greatest value of each node over some trial paths, under the given inputs.
+Ranges = Callable[[Sequence[Node]], Callable[[Known], list[tuple[float, float]]]]
+_MOST_STEPS = 32
+
+
+def _staircases(roots: Sequence[Node]) -> list[Node]:
+    is_discrete = discreteness()
+    order = postorder(roots, lambda node: node.flags & ROUNDED)
+    return [node for node in order if node.op in ("round", "floor") and not is_discrete(node)]
+
+
+def with_coarse_steps(roots: Sequence[Node], facts: Facts, ranges: Ranges) -> list[Node]:
+    stairs = _staircases(roots)
+    if not stairs:
+        return list(roots)
+    measure = ranges([node.args[0] for node in stairs])
+
+    def extents(known: Known) -> tuple[tuple[int, int] | None, ...]:
+        # Widened to multiples of 4, so that a small change of market keeps the same kernel.
+        return tuple(
+            (
+                4 * math.floor((1.5 * low - 0.5 * high - 1) / 4),
+                4 * math.ceil((1.5 * high - 0.5 * low + 1) / 4),
+            )
+            if high - low < _MOST_STEPS
+            else None
+            for low, high in measure(known)
+        )
+
+    coarse = dict(zip(stairs, facts.ask(("stairs", *stairs), extents), strict=True))
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if (extent := coarse.get(node)) is None:
+            return None
+        graph, x, (low, high) = node.graph, args[0], extent
+        whole = graph.make(node.op, x)
+        steps = [whole >= k for k in range(low + 1, high + 1)]
+        for step in steps if node in graph.origins else ():
+            graph.origins.setdefault(step, graph.origins[node])
+        tails = graph.make(node.op, x.max(high)) - high + graph.make(node.op, x.min(low))
+        return graph.total(step.select(1, 0) for step in steps) + tails
+
+    return rewrite(roots, rule, lambda node: node.flags & ROUNDED)
+
+
+def without_fine_steps(roots: Sequence[Node]) -> list[Node]:
+    stairs = set(_staircases(roots))
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+        return (args[0] - 0.5 if node.op == "floor" else args[0]) if node in stairs else None
+
+    return rewrite(roots, rule, lambda node: node.flags & ROUNDED)

@@ -1,0 +1,161 @@
+"""Rewrites each comparison as logic over the simplest comparisons that it hides.
+
+`min(a, b) < K` becomes `a < K or b < K`; `abs(x) < K` two comparisons; `missed >= 2` a statement
+about the coupon tests behind it. Equivalent spellings thus reach the next pass alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from fractions import Fraction
+
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import JUMP, Node
+from payoffdsl.graph.walk import Recursion, rewrite
+
+# (x, y, up) stands for x >= y if `up`, and for x <= y otherwise. x is the side being opened.
+Claim = tuple[Node, Node, bool]
+_BRANCHING = ("min", "max", "select", "round", "floor", "log", "exp", "sqrt", "pow")
+_MOST_CLAIMS = 250_000
+
+
+class _TooMany(Exception):
+    pass
+
+
+def discreteness() -> Recursion[Node, bool]:
+    """Whether a node changes only where some comparison inside it does."""
+
+    def step(node: Node) -> Generator[Node, bool, bool]:
+        if node.static or node.is_condition:
+            return True
+        for arg in node.args:
+            if not (yield arg):
+                return False
+        return bool(node.args)
+
+    return Recursion(step)
+
+
+class Splitter:
+    def __init__(self, facts: Facts) -> None:
+        self.facts = facts
+        self.is_discrete = discreteness()
+        self._opens = Recursion(self._can_open)
+        self._split = Recursion(self._claim)
+        self._source: Node | None = None
+        self._budget = _MOST_CLAIMS
+
+    def split(self, roots: Sequence[Node]) -> list[Node]:
+        def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+            if node.op != "ge":
+                return None
+            self._source = node
+            try:
+                return self._split((args[0], args[1], True))
+            except _TooMany:
+                self._budget = _MOST_CLAIMS // 100
+                return None
+
+        return rewrite(roots, rule, lambda node: node.flags & JUMP)
+
+    def _count_step(self, node: Node) -> tuple[Node, Node] | None:
+        """For `rest + (a if c else b)` with fixed a and b and a discrete rest: rest and the choice."""
+        for rest, choice in (node.args, node.args[::-1]) if node.op == "add" else ():
+            fixed = choice.op == "select" and choice.args[1].static and choice.args[2].static
+            if fixed and self.is_discrete(rest):
+                return rest, choice
+        return None
+
+    def _can_open(self, node: Node) -> Generator[Node, bool, bool]:
+        if node.static or not node.args:
+            return False
+        if node.op in _BRANCHING or self._count_step(node):
+            return True
+        if node.op not in ("add", "sub", "mul", "div"):
+            return False
+        a, b = node.args
+        if a.static or b.static or node.op == "div":
+            return (yield a) or (yield b)
+        return node.op == "mul" and a is b
+
+    def _claim(self, claim: Claim) -> Generator[Claim, Node, Node]:
+        x, y, up = claim
+        graph = x.graph
+        high, low = (x, y) if up else (y, x)
+        if high is low or (x.static and y.static):
+            return self.facts.decide(high >= low)
+        (least, most), (floor, ceiling) = self.facts.sign_range(high), self.facts.sign_range(low)
+        if least >= 0 >= ceiling or most < floor:
+            return graph.const(most >= floor)
+        if self._opens(x):
+            opened = yield from self._open(x, y, up)
+            if opened is not None:
+                return opened
+        elif self._opens(y):
+            return (yield y, x, not up)
+        atom = high >= low
+        if self._source in graph.origins:
+            graph.origins.setdefault(atom, graph.origins[self._source])
+        return atom
+
+    def _open(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node | None]:
+        sign = self.facts.sign
+        a, b = x.args[0], x.args[-1]
+        if x.op in ("min", "max"):
+            one, other = (yield a, y, up), (yield b, y, up)
+            return one & other if (x.op == "min") == up else one | other
+        if x.op == "select":
+            self._spend()
+            return a.select((yield x.args[1], y, up), (yield b, y, up))
+        if (counted := self._count_step(x)) and y.static and not counted[0].static:
+            self._spend()
+            rest, (when, then, otherwise) = counted[0], counted[1].args
+            if self.facts.decide(then >= otherwise).value != up:
+                when, then, otherwise = ~when, otherwise, then
+            # Written without `not when`, so that a count of rising tests is seen to rise.
+            return (yield rest, y - otherwise, up) | (when & (yield rest, y - then, up))
+        if x.op in ("add", "mul") and a.static:
+            a, b = b, a
+        match x.op:
+            case "add" if b.static:
+                return (yield a, y - b, up)
+            case "sub":
+                return (yield (a, y + b, up) if b.static else (b, a - y, not up))
+            case "mul" if b.static and sign(b):
+                return (yield a, y / b, up == (sign(b) == 1))
+            case "div" if sign(b):
+                return (yield a, y * b, up == (sign(b) == 1))
+            case "round" | "floor" if y.static:
+                return (yield from self._unrounded(x, y, up))
+            case "log" if y.static and abs(self.facts.peek(y)) < 500:
+                return (yield a, y.exp(), up)
+        if not (y.static and sign(y) == 1):
+            return None
+        match x.op:
+            case "exp":
+                return (yield a, y.log(), up)
+            case "sqrt":
+                return (yield a, y * y, up)
+            case "mul" if a is b:
+                return (yield a.abs(), y.sqrt(), up)
+            case "pow" if b.static and sign(b):
+                return (yield a, (y.log() / b).exp(), up == (sign(b) == 1))
+        return None
+
+    def _unrounded(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node]:
+        """A rounded number reaches a whole k where the unrounded one reaches k, or k less a half."""
+        graph, inner = x.graph, x.args[0]
+        whole = -graph.make("floor", -y) if up else graph.make("floor", y) + 1
+        if x.op == "floor":
+            reaches = yield inner, whole, True
+        elif self.facts.sign(whole) == 1:
+            reaches = yield inner, whole - Fraction(1, 2), True
+        else:
+            reaches = ~(yield inner, whole - Fraction(1, 2), False)
+        return reaches if up else ~reaches
+
+    def _spend(self) -> None:
+        self._budget -= 1
+        if self._budget < 0:
+            raise _TooMany

@@ -1,0 +1,76 @@
+"""For payments that the line cannot integrate: the surfaces on which they jump.
+
+Each surface is the zero set of a function g, scaled to be about 1 across. `estimate.boundaries`
+searches for points on them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import JUMP, Node
+from payoffdsl.graph.trends import Trend, trends
+from payoffdsl.graph.walk import postorder, rewrite
+from payoffdsl.jumps.rounding import without_fine_steps
+from payoffdsl.jumps.splitting import discreteness
+from payoffdsl.models.simulation import Simulation
+
+# Each surface is moved by between one and two of these, towards the side where its comparison is
+# false. That parts coincident barriers, and puts the edge of a flat piece where g has a slope.
+OFFSET = 1e-5
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    payoff: Node  # jumps only where one of the functions below changes sign
+    monotone: list[Node]  # continuous, and cross the line once; comparisons are merged into them
+    general: list[Node]
+    comparisons: dict[Node, Node]  # each one's own g
+    scales: dict[str, tuple[Node, Node]]  # by input: the two sides from which it is to be measured
+
+
+def surfaces_of(payoff: Node, simulation: Simulation, facts: Facts) -> Surfaces:
+    graph = payoff.graph
+    payoff = without_fine_steps([payoff])[0]
+    is_discrete = discreteness()
+
+    def of_leaf(leaf: Node) -> Trend:
+        return 1 if leaf.op == "level" and leaf.value[0] in simulation.rising else None
+
+    trend = trends(facts, of_leaf)
+    order = postorder([payoff], lambda node: node.flags & JUMP)
+    names: dict[object, str] = {}
+    scales: dict[str, tuple[Node, Node]] = {}
+    margins: dict[Node, Node] = {}
+    comparisons: dict[Node, Node] = {}
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op == "ge" and not all(map(is_discrete, node.args)):
+            origin = graph.origins.get(node)
+            kind = (origin and origin.span, *(arg if arg.static else None for arg in args))
+            name = names.setdefault(kind, f"scale.{len(names)}")
+            scales[name] = (node.args[0], node.args[1])
+            offset = OFFSET * (1 + len(comparisons) * _GOLDEN % 1)
+            g = (args[0] - args[1]) * graph.leaf("known", name) + offset
+            margins[node] = comparisons[node] = g
+            return g >= 0
+        if node.op in ("and", "not") and trend(node):
+            parts = [margins[arg] for arg in node.args]
+            margins[node] = parts[0].min(parts[1]) if node.op == "and" else -parts[0]
+        return None
+
+    moved = rewrite([payoff], rule, lambda node: node.flags & JUMP)[0]
+    # A monotone condition is one surface, unless all that use it are part of a larger one.
+    outermost = [
+        arg.args[0] if arg.op == "not" else arg
+        for node in order
+        if node not in margins or node.op == "ge"
+        for arg in node.args
+        if arg in margins and trend(arg)
+    ]
+    monotone = [margins[node] for node in dict.fromkeys(outermost)]
+    general = [g for node, g in comparisons.items() if not trend(node)]
+    return Surfaces(moved, monotone, general, comparisons, scales)
