@@ -1,0 +1,97 @@
+"""payoffdsl: a term sheet in, a price and unbiased Greeks out.
+
+The names in `__all__` are the public API. Every module is internal.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from payoffdsl.base.errors import Diagnostic, PayoffError
+    from payoffdsl.book.pricing import Book, price_book
+    from payoffdsl.desk.backtest import Backtest, backtest
+    from payoffdsl.desk.calibrate import Calibration, calibrate
+    from payoffdsl.desk.compare import Comparison, compare
+    from payoffdsl.desk.explain import Explanation, explain
+    from payoffdsl.desk.inputs import (
+        Market,
+        Product,
+        load_market,
+        load_product,
+        market_from_dict,
+        parse_market,
+        parse_product,
+    )
+    from payoffdsl.desk.ladder import Ladder, ladder
+    from payoffdsl.desk.outcomes import Outcomes, outcomes
+    from payoffdsl.desk.price import Valuation, price
+    from payoffdsl.desk.replay import Replay, replay
+    from payoffdsl.desk.solve import Solution, solve
+    from payoffdsl.estimate.running import Estimate
+    from payoffdsl.pages.report import report
+
+__all__ = [
+    "Backtest",
+    "Book",
+    "Calibration",
+    "Comparison",
+    "Diagnostic",
+    "Estimate",
+    "Explanation",
+    "Ladder",
+    "Market",
+    "Outcomes",
+    "PayoffError",
+    "Product",
+    "Replay",
+    "Solution",
+    "Valuation",
+    "backtest",
+    "calibrate",
+    "compare",
+    "explain",
+    "ladder",
+    "load_market",
+    "load_product",
+    "market_from_dict",
+    "outcomes",
+    "parse_market",
+    "parse_product",
+    "price",
+    "price_book",
+    "replay",
+    "report",
+    "solve",
+]
+
+# Imported on first use, so that `payoff check` does not wait for sympy or Matplotlib.
+_HOMES = {
+    "base.errors": "Diagnostic PayoffError",
+    "book.pricing": "Book price_book",
+    "desk.backtest": "Backtest backtest",
+    "desk.calibrate": "Calibration calibrate",
+    "desk.compare": "Comparison compare",
+    "desk.explain": "Explanation explain",
+    "desk.inputs": "Market Product load_market load_product market_from_dict parse_market parse_product",
+    "desk.ladder": "Ladder ladder",
+    "desk.outcomes": "Outcomes outcomes",
+    "desk.price": "Valuation price",
+    "desk.replay": "Replay replay",
+    "desk.solve": "Solution solve",
+    "estimate.running": "Estimate",
+    "pages.report": "report",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"payoffdsl.{module}"), name)
+        raise AttributeError(f"module 'payoffdsl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""`payoff bench`. Its figures are printed, and never stored: see AADC's licence."""

@@ -1,0 +1,1 @@
+"""Prices many trades, on this machine or on a cluster."""

@@ -1,0 +1,103 @@
+"""Reads a book file. What is wrong with one row is that trade's error, and spares the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from payoffdsl.base import files, limits, spellings
+from payoffdsl.base.errors import PayoffError, Source, error
+from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, read_sheet
+from payoffdsl.product.terms import as_text
+
+_OWN_COLUMNS = ("id", "product", "quantity")
+
+
+@dataclass(frozen=True)
+class Trade:
+    id: str
+    place: str  # file and line
+    quantity: float = 1.0
+    source: Source | None = None
+    terms: dict[str, str] = field(default_factory=dict)
+    error: str | None = None
+
+
+def _header(sheet: Sheet) -> tuple[Row, list[str]]:
+    for row in sheet.rows:
+        keys = [heading_key(cell) for cell in row.cells]
+        if "id" in keys and "product" in keys:
+            for column, key in enumerate(keys):
+                if key and key in keys[:column]:
+                    raise error(
+                        f"the column `{row.cells[column]}` is given twice", sheet.span(row, column)
+                    )
+            if "quantity" not in keys:
+                raise error(
+                    "the book has no `quantity` column", sheet.span(row), "add one; 1 will do"
+                )
+            return row, [
+                key if key in _OWN_COLUMNS else cell
+                for key, cell in zip(keys, row.cells, strict=True)
+            ]
+    hint = "start with `id,product,quantity`, then a column for each term to override"
+    raise error("the book has no header row", sheet.source.line_span(1), hint)
+
+
+def _plain_cells(sheet: Sheet, rows: list[Row], names: list[str]) -> dict[tuple[Row, int], str]:
+    """Numbers and dates, respelt as a product file would have them."""
+    columns = [column for column, name in enumerate(names) if name not in ("id", "product")]
+    numbers = [(row, c) for row in rows for c in columns if spellings.is_number(row.cell(c))]
+    values = spellings.read_numbers(
+        [row.cell(c) for row, c in numbers], lambda i: sheet.span(*numbers[i]), sheet.usual_mark
+    )
+    plain = dict(zip(numbers, map(as_text, values), strict=True))
+    dates = [
+        (row, c)
+        for row in rows
+        for c in columns
+        if (row, c) not in plain and spellings.is_date(row.cell(c))
+    ]
+    days = spellings.read_dates([row.cell(c) for row, c in dates], lambda i: sheet.span(*dates[i]))
+    return plain | dict(zip(dates, map(as_text, days), strict=True))
+
+
+def read_book(path: Path) -> list[Trade]:
+    sheet = read_sheet(path)
+    header, names = _header(sheet)
+    rows = [row for row in sheet.rows if row.line > header.line]
+    if rows and len(rows[-1].cells) == 1 and " " in rows[-1].cells[0]:
+        rows.pop()  # a footnote
+    if not rows:
+        raise error("the book has no trades", sheet.span(header))
+    plain = _plain_cells(sheet, [row for row in rows if len(row.cells) <= len(names)], names)
+    sources: dict[str, Source] = {}
+    lines: dict[str, int] = {}
+    trades = []
+    for row in rows:
+        cells = {name: plain.get((row, c), row.cell(c)) for c, name in enumerate(names)}
+        name, product, quantity = (cells.pop(key) for key in _OWN_COLUMNS)
+        place = f"{path}:{row.line}"
+        try:
+            sheet.check_width(row, header)
+            if not name or not product:
+                raise error("a trade needs an id and a product", sheet.span(row))
+            if lines.setdefault(name, row.line) != row.line:
+                raise error(
+                    f"the id `{name}` is already used on line {lines[name]}", sheet.span(row)
+                )
+            if (row, names.index("quantity")) not in plain or not spellings.is_number(quantity):
+                raise error(
+                    f"the quantity `{quantity}` is not a number",
+                    sheet.span(row, names.index("quantity")),
+                )
+            if product not in sources:
+                sources[product] = files.read_source(
+                    path.parent / product.replace("\\", "/"), limits.PRODUCT_BYTES
+                )
+        except PayoffError as cause:
+            trades.append(Trade(name, place, error=str(cause)))
+            continue
+        terms = {key: text for key, text in sorted(cells.items()) if key and not is_blank(text)}
+        trades.append(Trade(name, place, float(quantity), sources[product], terms))
+    return trades

@@ -1,0 +1,56 @@
+"""The entry point: turns whatever goes wrong into a message and an exit status."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+_FAULT, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    import click
+
+    from payoffdsl.base.errors import PayoffError
+    from payoffdsl.cli.commands import payoff
+
+    try:
+        payoff.main(arguments, "payoff", standalone_mode=False)
+    except PayoffError as cause:
+        click.echo(str(cause), err=True)
+        return _BAD_INPUT
+    except click.ClickException as cause:
+        cause.show()
+        return _BAD_INPUT
+    except click.Abort:
+        raise KeyboardInterrupt from None
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    # Paths are spread over our own threads; a pool inside BLAS would only cost start-up time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        status = _run(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        status = _INTERRUPTED
+    except MemoryError:
+        print("error: there is not enough memory; try fewer --threads or --steps", file=sys.stderr)
+        status = _BAD_INPUT
+    except Exception as cause:
+        if os.environ.get("PAYOFF_DEBUG"):
+            raise
+        print(
+            f"error: a fault in payoffdsl itself, and not in your input: {cause!r}", file=sys.stderr
+        )
+        print(
+            "  help: run it again with PAYOFF_DEBUG=1, and report what that prints", file=sys.stderr
+        )
+        status = _FAULT
+    raise SystemExit(status)

@@ -1,0 +1,217 @@
+"""Launches a product on every date of a history, and sums up how it did."""
+
+from __future__ import annotations
+
+import bisect
+import datetime
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from payoffdsl.base.errors import PayoffError, error
+from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data
+from payoffdsl.desk.inputs import Market, PathLike, Product
+from payoffdsl.desk.outcomes import notional_of
+from payoffdsl.desk.replay import closes_for
+from payoffdsl.graph.nodes import Node
+from payoffdsl.market.fixings import Series
+from payoffdsl.product import checking
+from payoffdsl.product.payoff import Comparison, EndOfHistory, History, Payoff
+from payoffdsl.product.status import status_of
+from payoffdsl.syntax import tree
+
+_LONGEST_GAP = 35  # days; a monthly history will do
+
+
+@dataclass(frozen=True)
+class Launch:
+    launched_on: datetime.date
+    ended_on: datetime.date | None  # None if it was still running when the history stops
+    called: bool
+    total: float
+    loss: bool | None
+    payments: dict[str, int]  # how many other than zero, by label
+    amounts: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Launches that have not ended count in `running` alone."""
+
+    ended: int
+    running: int
+    called: int
+    losses: int
+    mean_total: float | None
+    worst_total: float | None
+    mean_life: float | None  # years
+    mean_payments: dict[str, float]
+    mean_amounts: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Backtest(Answer):
+    summary: Summary
+    launches: tuple[Launch, ...]
+    notional: float
+    currency: str
+    warnings: tuple[str, ...]
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [plain_data(launch) for launch in self.launches]
+
+    def _tables(self) -> list[Table]:
+        s = self.summary
+        rows = [
+            ["launches that have ended", str(s.ended)],
+            ["still running, and left out", str(s.running)],
+        ]
+        if s.mean_total is not None and s.worst_total is not None:
+            rows += [
+                ["called early", f"{s.called} ({percent(s.called / s.ended)})"],
+                [
+                    f"got back less than {amount(self.notional)}",
+                    f"{s.losses} ({percent(s.losses / s.ended)})",
+                ],
+                ["mean total payout", f"{s.mean_total:,.4f}"],
+                ["worst total payout", f"{s.worst_total:,.4f}"],
+                ["mean life, years", f"{s.mean_life:.2f}"],
+            ]
+        labels = [[k, f"{s.mean_payments[k]:.2f}", f"{x:,.4f}"] for k, x in s.mean_amounts.items()]
+        title = f"Launches from {self.launches[0].launched_on} to {self.launches[-1].launched_on}"
+        note = "Early calls end sooner, so the latest launches that have ended lean towards them."
+        return [
+            Table(title, ["", "value"], rows, note if s.running else ""),
+            Table(
+                "Payments in a launch that has ended",
+                ["label", "mean count", "mean amount"],
+                labels,
+            ),
+        ]
+
+
+class _History:
+    def __init__(
+        self, product: Product, closes: Mapping[str, Series], start: datetime.date
+    ) -> None:
+        self.product, self.closes, self.start = product, closes, start
+        self.days = {name: sorted(series) for name, series in closes.items()}
+
+    def launch(self, day: datetime.date, scales: Mapping[str, Fraction]) -> Payoff:
+        def close(name: str, wanted: datetime.date) -> Fraction | None:
+            """A date with no close takes the next one."""
+            days = self.days[name]
+            index = bisect.bisect_left(days, wanted)
+            if index == len(days):
+                raise EndOfHistory
+            if (days[index] - wanted).days > (_LONGEST_GAP if index else 0):
+                raise error(f"the history has no close for {name} on or soon after {wanted}")
+            return self.closes[name][days[index]] * scales[name]
+
+        return checking.lower(
+            self.product._file, History(datetime.date.max, close, day - self.start)
+        )
+
+    def is_scale_free(self, day: datetime.date) -> bool:
+        """Whether the product reads performances only, so that any day's levels can be its strikes."""
+        found = []
+        for scale in (Fraction(1), Fraction(1000), Fraction(1, 1000)):
+            payoff = self.launch(day, dict.fromkeys(self.closes, scale))
+            nodes: list[Node] = [flow.amount for flow in payoff.flows]
+            nodes += [item.holds for item in payoff.trail if isinstance(item, Comparison)]
+            found.append([f"{float(payoff.facts.peek(node)):.9g}" for node in nodes])
+        return found[0] == found[1] == found[2]
+
+
+def _start(product: Product, market: Market | None) -> datetime.date:
+    """The earliest date written in the file, or the market's if the file has no strike date."""
+    file = product._file
+    parts = (
+        part
+        for item in (*file.terms, *file.lets, *file.states, *file.blocks)
+        for part in item.walk()
+    )
+    first = min(part.day for part in parts if isinstance(part, tree.DateLiteral))
+    is_observed = checking.lower(file, History()).dates[0] == first
+    return min(first, market.date) if market and is_observed else first
+
+
+def backtest(
+    product: Product,
+    history: PathLike,
+    *,
+    market: Market | None = None,
+    notional: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Backtest:
+    """Shifts every date of the product so that it starts on each date of `history` in turn.
+
+    A product with printed levels needs the `market` for which it was written. Each launch's closes
+    are then scaled to start at that market's levels.
+    """
+    closes = closes_for(product, history)
+    days = sorted(set.intersection(*map(set, closes.values())))
+    if not days:
+        raise error(f"{history} has no date with a close for every underlying")
+    runs = _History(product, closes, _start(product, market))
+    initial: dict[str, Fraction] = {}
+    if market:
+        for name in closes:
+            if not (level := market._data.close(name, runs.start) or market._data.spots.get(name)):
+                raise error(f"{market._data.name} has no underlying `{name}`")
+            initial[name] = level
+    elif not runs.is_scale_free(days[0]):
+        hint = "give the market that it was written for, so that each launch is scaled to its spots"
+        raise error(
+            f"{product.name} uses absolute levels, which mean nothing on other dates", hint=hint
+        )
+    unrun = checking.lower(product._file, History())
+    invested = notional_of(unrun, unrun.facts.peek) if notional is None else notional
+    launches = []
+    for day in days:
+        scales = {
+            name: initial[name] / closes[name][day] if initial else Fraction(1) for name in closes
+        }
+        try:
+            launches.append(_launch(day, runs.launch(day, scales), invested))
+        except PayoffError as cause:
+            raise PayoffError(
+                [*error(f"the launch on {day} fails").diagnostics, *cause.diagnostics]
+            ) from None
+        if progress:
+            progress(len(launches), len(days))
+    warnings = tuple(item.one_line() for item in product.warnings)
+    return Backtest(_summary(launches), tuple(launches), invested, product.currency, warnings)
+
+
+def _launch(day: datetime.date, payoff: Payoff, invested: float) -> Launch:
+    status = status_of(payoff, payoff.facts.peek, datetime.date.max)
+    amounts: dict[str, float] = defaultdict(float)
+    for payment in status.paid:
+        amounts[payment.label] += payment.amount
+    counts = Counter(payment.label for payment in status.paid if payment.amount)
+    total = sum(amounts.values())
+    loss = total < invested - 1e-9 * max(abs(invested), 1) if status.ended_on else None
+    return Launch(
+        day, status.ended_on, status.ended_early, total, loss, dict(counts), dict(amounts)
+    )
+
+
+def _summary(launches: list[Launch]) -> Summary:
+    ended = [launch for launch in launches if launch.ended_on]
+    lives = [(x.ended_on - x.launched_on).days / 365 for x in launches if x.ended_on]
+    labels = dict.fromkeys(label for launch in ended for label in launch.amounts)
+    return Summary(
+        len(ended),
+        len(launches) - len(ended),
+        sum(launch.called for launch in ended),
+        sum(bool(launch.loss) for launch in ended),
+        statistics.fmean(launch.total for launch in ended) if ended else None,
+        min((launch.total for launch in ended), default=None),
+        statistics.fmean(lives) if ended else None,
+        {label: statistics.fmean(x.payments.get(label, 0) for x in ended) for label in labels},
+        {label: statistics.fmean(x.amounts.get(label, 0) for x in ended) for label in labels},
+    )

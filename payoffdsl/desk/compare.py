@@ -1,0 +1,166 @@
+"""The same product by each way of taking Greeks."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from payoffdsl.base.errors import did_you_mean, error, warning
+from payoffdsl.desk import units
+from payoffdsl.desk.answers import Answer, Table, digits, plain_data
+from payoffdsl.desk.inputs import Market, Product, bind
+from payoffdsl.desk.price import messages
+from payoffdsl.engines.program import Array
+from payoffdsl.estimate import greeks, running
+from payoffdsl.estimate.paths import Batch
+from payoffdsl.estimate.rivals import Measure, Rivals
+from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.valuation import path_maker
+
+METHODS = ("payoffdsl", "payoffdsl-pseudo", "paper", "pathwise", "smoothing", "bump")
+_ACCURACY = 0.02
+# The paper's driver replays the whole path a dozen times for each indicator.
+_PAPER_BUDGET = 200_000_000
+
+
+@dataclass(frozen=True)
+class Figure:
+    value: float
+    stderr: float
+    biased: bool  # it misses our figure by over 2%, and by more than sampling can explain
+    paths_for_2_percent: int | None  # None if it is biased, or if the figure is zero
+
+
+@dataclass(frozen=True)
+class Method:
+    paths: int
+    seconds: float
+    figures: dict[str, Figure]
+
+
+@dataclass(frozen=True)
+class Comparison(Answer):
+    methods: dict[str, Method]
+    warnings: tuple[str, ...]
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "method": name,
+                "figure": key,
+                **plain_data(figure),
+                "paths": m.paths,
+                "seconds": m.seconds,
+            }
+            for name, m in self.methods.items()
+            for key, figure in m.figures.items()
+        ]
+
+    def _tables(self) -> list[Table]:
+        def row(name: str, method: Method, key: str) -> list[str]:
+            x = method.figures[key]
+            needed = f"{x.paths_for_2_percent:,}" if x.paths_for_2_percent else "-"
+            needed = "never: biased" if x.biased else needed
+            return [
+                name,
+                *digits(Estimate(x.value, x.stderr)),
+                f"{method.paths:,}",
+                f"{method.seconds:.3f}",
+                needed,
+            ]
+
+        header = ["method", "value", "std. error", "paths", "seconds", "paths for 2%"]
+        note = "Plain derivatives. Only the first row uses Sobol points. 2% is one standard error."
+        keys = self.methods["payoffdsl"].figures
+        tables = [
+            Table(key, header, [row(*item, key) for item in self.methods.items()]) for key in keys
+        ]
+        return [*tables, Table("", [], [], note)]
+
+
+def _with_squares(measure: Measure, batch: Batch) -> Array:
+    values = measure(batch)
+    return np.vstack([values, values * values])
+
+
+def _figure(estimate: Estimate, ours: Estimate, paths: int) -> Figure:
+    wanted = _ACCURACY * abs(ours.value)
+    biased = abs(estimate.value - ours.value) > max(
+        wanted, 4 * math.hypot(estimate.stderr, ours.stderr), 1e-9
+    )
+    needed = (
+        None
+        if biased or wanted < 1e-12
+        else max(1, math.ceil(paths * (estimate.stderr / wanted) ** 2))
+    )
+    return Figure(estimate.value, estimate.stderr, biased, needed)
+
+
+def compare(
+    product: Product,
+    market: Market,
+    *,
+    methods: Sequence[str] = METHODS,
+    width: float = 0.05,
+    **options: Unpack[Options],
+) -> Comparison:
+    """Price, deltas, vegas and rhos by each method. `width` is the smoothing's, in deviations."""
+    for name in set(methods) - set(METHODS):
+        raise error(f"there is no method `{name}`", hint=did_you_mean(name, METHODS))
+    if not width > 0:
+        raise error(f"the smoothing width must be above zero, not {width}")
+    settings = Settings.of(options)
+    bound = bind(product, market, settings.steps, alone=True)
+    weights = greeks.weights(bound, {})
+    keys = [
+        k
+        for k in weights
+        if k.startswith(("delta.", "vega.", "rho.")) and not units.is_bucket(k, weights)
+    ]
+    rivals = Rivals(bound, settings.engine, path_maker(bound, settings), keys)
+    builders: dict[str, Callable[[], Measure]] = {
+        "payoffdsl": rivals.ours,
+        "payoffdsl-pseudo": rivals.ours,
+        "paper": rivals.paper,
+        "pathwise": rivals.pathwise,
+        "smoothing": functools.partial(rivals.smoothing, width),
+        "bump": rivals.bump,
+    }
+    results, notes = {}, list(bound.warnings)
+    ours: list[Estimate] = []
+    for name in [name for name in METHODS if name in methods or name == "payoffdsl"]:
+        own = replace(settings, sobol=name == "payoffdsl")
+        if name == "paper":
+            affordable = _PAPER_BUDGET // (
+                len(rivals.surfaces.comparisons) * len(rivals.maker.line) + 1
+            )
+            own = replace(own, paths=min(own.paths, affordable))
+            if affordable < 1000:
+                notes.append(
+                    warning(
+                        "the paper's driver is left out: with so many indicators it takes too long"
+                    )
+                )
+                continue
+        measure, maker = functools.partial(_with_squares, builders[name]()), path_maker(bound, own)
+        started = time.perf_counter()
+        means, squares = np.split(running.means(measure, maker, own), 2)
+        seconds = time.perf_counter() - started
+        estimates = [Estimate.of(row) for row in means]
+        if not own.sobol:  # independent paths give a far better error bar than 16 groups of them
+            variances = np.maximum(squares.mean(axis=1) - means.mean(axis=1) ** 2, 0) / own.paths
+            estimates = [
+                Estimate(x.value, math.sqrt(v)) for x, v in zip(estimates, variances, strict=True)
+            ]
+        ours = ours or estimates
+        figures = zip(["price", *keys], estimates, ours, strict=True)
+        results[name] = Method(
+            own.paths, seconds, {k: _figure(x, best, own.paths) for k, x, best in figures}
+        )
+    return Comparison(results, messages(product, options, settings, *notes))

@@ -1,0 +1,73 @@
+"""The payoff diagram: what a product pays in all, by where its underlyings end."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from payoffdsl.desk.inputs import Market, Product, bind
+from payoffdsl.engines.choice import build_kernel
+from payoffdsl.engines.program import Array
+from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.graph.walk import rewrite
+
+_WAITING_LEVELS = (1.0, 0.99, 0.94, 0.89, 0.84, 0.79, 1.05, 0.74)
+
+
+@dataclass(frozen=True)
+class Diagram:
+    finals: Array  # multiples of today's spots
+    totals: dict[str, Array]  # by the way there
+
+
+def payoff_diagram(product: Product, market: Market, steps: int | None) -> Diagram:
+    """A path-dependent payout needs a path, so two are drawn: a straight line, and a late move."""
+    bound = bind(product, market, steps, alone=True)
+    compilation = bound.compilation
+    graph, payoff, simulation = compilation.graph, compilation.payoff, compilation.simulation
+    final, waiting, straight = (graph.leaf("normal", index) for index in range(3))
+    times = [simulation.curves.time(day) for day in payoff.dates]
+    reads = [level.time for level in simulation.levels.values()]
+    last = max(reads, default=1.0)
+    # A forward start is struck at today's level.
+    first = min(reads) if reads and min(reads) < min(times[0], last) else 0.0
+
+    def level(name: str, time: float) -> Node:
+        share = min(max((time - first) / (last - first), 0.0), 1.0)
+        late = final if time >= last else waiting if time > first else graph.one
+        return straight.test(0.5).select((final - 1) * share + 1, late) * simulation.curves.quote(
+            f"delta.{name}"
+        )
+
+    def on_path(root: Node, now: float) -> Node:
+        def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+            if node.op == "lowest":
+                start, end = map(simulation.curves.time, node.value)
+                ends = [on_path(node.args[0], time) for time in (start, max(start, end - 1), end)]
+                return ends[0].min(ends[1]).min(ends[2])
+            if node.op == "level":
+                return level(
+                    node.value[0], simulation.curves.time(node.value[1]) if node.value[1] else now
+                )
+            return None
+
+        return rewrite([root], rule, lambda node: node.flags & LEVEL)[0]
+
+    total = graph.total(flow.condition.select(flow.amount, 0) for flow in payoff.flows)
+    called = graph.total(
+        x.condition.select(1, 0) for x in payoff.endings if simulation.curves.time(x.day) < last
+    )
+    kernel = build_kernel("numpy", [on_path(total, 0.0), on_path(called, 0.0)])
+
+    def run(finals: Array, levels: Array | float, is_straight: float) -> Array:
+        rows = np.broadcast_arrays(finals, levels, is_straight)
+        return kernel.values(kernel.program.bind(bound.known), list(rows))
+
+    levels = np.array(_WAITING_LEVELS)
+    survives = float(levels[run(levels, levels, 0.0)[1].argmin()])
+    finals = np.linspace(0.3, 1.6, 521) + 1e-9
+    totals = {f"at {100 * survives:g}% until the last date": run(finals, survives, 0.0)[0]}
+    if not np.allclose(line := run(finals, survives, 1.0)[0], *totals.values()):
+        totals["in a straight line from today"] = line
+    return Diagram(finals, totals)

@@ -1,0 +1,251 @@
+"""Lists a product's indicators, and splits each Greek among them."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import sympy
+
+from payoffdsl.base.errors import Span
+from payoffdsl.desk import units
+from payoffdsl.desk.answers import Answer, Table, digits, plain_data, with_error
+from payoffdsl.desk.inputs import Market, Product, bind, market_from_dict
+from payoffdsl.desk.price import messages
+from payoffdsl.estimate.attribution import attribute
+from payoffdsl.estimate.compilation import Compilation
+from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.graph.nodes import JUMP, LEVEL, Node
+from payoffdsl.graph.walk import leaves, postorder
+from payoffdsl.jumps.surfaces import surfaces_of
+from payoffdsl.jumps.symbolic import symbolic
+from payoffdsl.market.records import Curve
+from payoffdsl.product import checking
+from payoffdsl.product.payoff import History
+
+_NOTATION = (
+    "A comparison changes where g = 0. Formulas are for the first date, t. Under Black-Scholes "
+    "A(t) = S·exp((r − q − σ²/2)·t + σ·(w + c·u)), where u is the position on the line."
+)
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """A comparison in the file, for one set of underlyings, over all its dates."""
+
+    line: int
+    source: str
+    dates: tuple[datetime.date, ...]
+    method: str
+    g: str | None  # None where it is too long to be of use
+    root: str | None
+    derivatives: dict[str, str]  # ∂g/∂θ, by the name of θ's Greek
+
+
+@dataclass(frozen=True)
+class BoundaryTerm:
+    line: int
+    source: str
+    total: Estimate
+    by_date: dict[datetime.date, Estimate]
+
+
+@dataclass(frozen=True)
+class Split:
+    total: Estimate
+    pathwise: Estimate
+    boundary: Estimate
+    barriers: tuple[BoundaryTerm, ...]
+
+
+@dataclass(frozen=True)
+class Explanation(Answer):
+    indicators: tuple[Indicator, ...]
+    roots: int  # left on the line once monotone combinations are merged
+    greeks: dict[str, Split]  # empty without a market
+    warnings: tuple[str, ...]
+    _spots: dict[str, float] = field(repr=False, compare=False)
+
+    def _records(self) -> list[dict[str, Any]]:
+        records: list[dict[str, Any]] = []
+        for key, split in self.greeks.items():
+            records.append(
+                {
+                    "greek": key,
+                    "part": "pathwise",
+                    "line": None,
+                    "date": None,
+                    **plain_data(split.pathwise),
+                }
+            )
+            records += [
+                {
+                    "greek": key,
+                    "part": term.source,
+                    "line": term.line,
+                    "date": str(day),
+                    **plain_data(x),
+                }
+                for term in split.barriers
+                for day, x in term.by_date.items()
+            ]
+        return records or [plain_data(indicator) for indicator in self.indicators]
+
+    def _tables(self) -> list[Table]:
+        tables = []
+        for item in self.indicators:
+            span = f"{len(item.dates)}, from {item.dates[0]} to {item.dates[-1]}"
+            rows = [
+                ["dates", span if item.dates[1:] else str(item.dates[0])],
+                ["root found by", item.method],
+            ]
+            rows += [[name, text] for name, text in (("g", item.g), ("root u", item.root)) if text]
+            rows += [[f"∂g/∂θ for {key}", text] for key, text in item.derivatives.items()]
+            tables.append(Table("", [f"line {item.line}", item.source], rows, text_columns=(0, 1)))
+        summary = f"Merged, they leave {self.roots} roots on the line. {_NOTATION}"
+        tables.append(
+            Table("", [], [], summary if tables else "No comparison depends on the path.")
+        )
+        kinds = ("delta.", "vega.", "rho.")
+        shown = [
+            key
+            for key in self.greeks
+            if key.startswith(kinds) and not units.is_bucket(key, self.greeks)
+        ]
+        return tables + [self._split_table(key) for key in shown]
+
+    def _split_table(self, key: str) -> Table:
+        split = self.greeks[key]
+        scale, unit = units.desk_unit(key, self._spots, set())
+        rows = [["pathwise", with_error(split.pathwise, scale)]]
+        for term in split.barriers:
+            rows.append([f"line {term.line}: {term.source}", with_error(term.total, scale)])
+            if 1 < len(term.by_date) <= 12:
+                rows += [[f"    {day}", digits(x, scale)[0]] for day, x in term.by_date.items()]
+        rows.append(["total", with_error(split.total, scale)])
+        return Table(f"{key}, {unit}", ["part", "value"], rows)
+
+
+def _stand_in_market(product: Product) -> Market:
+    """Flat Black-Scholes, dated before everything that the product reads, so that nothing is known."""
+    payoff = checking.lower(product._file, History())
+    days = [payoff.dates[0]]
+    for node in payoff.graph.nodes.values():
+        days += [node.value[1]] if node.op == "level" and node.value[1] else []
+        days += [node.value[0]] if node.op == "lowest" else []
+    return market_from_dict(
+        {
+            "date": min(days) - datetime.timedelta(1),
+            "rates": {product.currency: 0},
+            "underlyings": {name: {"spot": 100, "vol": 0.2} for name in product.underlyings},
+            "correlations": {"default": 0},
+        }
+    )
+
+
+def _place(
+    compilation: Compilation, comparison: Node
+) -> tuple[Span, datetime.date, frozenset[str]]:
+    """A comparison belongs to the date of the last level that it reads."""
+    levels = [compilation.simulation.level(leaf) for leaf in leaves([comparison], "level", LEVEL)]
+    day = compilation.setting.date + datetime.timedelta(math.ceil(max(x.time for x in levels)))
+    origin = compilation.graph.origins.get(comparison)
+    return (
+        origin.span if origin else compilation.flows[-1].span,
+        day,
+        frozenset(x.asset for x in levels),
+    )
+
+
+def _is_flat(compilation: Compilation) -> bool:
+    setting = compilation.setting
+    return not (setting.hull_white or setting.quantos or setting.rates[0][1].dates) and all(
+        isinstance(asset.vol, Curve)
+        and not (asset.vol.dates or asset.dividend_yield.dates or asset.cash_dividends)
+        and not (asset.decrement or asset.decrement_points or asset.foreign_currency)
+        for asset in setting.assets
+    )
+
+
+def _methods(compilation: Compilation, comparisons: list[Node]) -> dict[Node, str]:
+    treated, surfaces = compilation.treated, compilation.surfaces
+    whole = [x for x, searched in zip(treated.split, treated.searched, strict=True) if not searched]
+    on_line = set(postorder(whole, lambda node: node.flags & JUMP))
+    general = set(surfaces.general)
+    found = {}
+    for node in comparisons:
+        if node in on_line:
+            found[node] = treated.roots[node].method if node in treated.roots else "never crossed"
+        elif surfaces.comparisons.get(node) in general:
+            found[node] = "search along its own directions"
+        else:
+            found[node] = "search along the line"
+    return found
+
+
+def explain(
+    product: Product,
+    market: Market | None = None,
+    *,
+    latex: bool = False,
+    **options: Unpack[Options],
+) -> Explanation:
+    """The indicators, with formulas as text or LaTeX. A market adds the split of each Greek."""
+    settings = Settings.of(options)
+    bound = bind(product, market or _stand_in_market(product), settings.steps, alone=True)
+    compilation = bound.compilation
+    plain = compilation.present_value(compilation.treated.split)
+    surfaces = surfaces_of(plain, compilation.simulation, compilation.facts)
+    places = {node: _place(compilation, node) for node in surfaces.comparisons}
+    ordered = sorted(places, key=lambda node: (places[node][0].start, places[node][1]))
+    methods = _methods(compilation, ordered)
+    alike: dict[object, list[Node]] = defaultdict(list)
+    for node in ordered:
+        alike[places[node][::2], methods[node], node.args[0].static].append(node)
+    text = sympy.latex if latex else lambda formula: str(formula).replace("**", "^")
+    indicators = []
+    for first, *others in alike.values():
+        span, day, _ = places[first]
+        found = symbolic(
+            first, day, product.currency, methods[first] == "closed form", _is_flat(compilation)
+        )
+        g, root = (
+            None if x is None else text(x)
+            for x in ((found.g, found.root) if found else (None, None))
+        )
+        derivatives = {key: text(x) for key, x in found.derivatives.items()} if found else {}
+        dates = tuple(dict.fromkeys(places[node][1] for node in (first, *others)))
+        indicators.append(
+            Indicator(span.line, span.text, dates, methods[first], g, root, derivatives)
+        )
+
+    splits, spots = {}, {}
+    if market:
+        spots = {name: float(market._data.spots[name]) for name in product.underlyings}
+        cells = {
+            place: row for row, place in enumerate(dict.fromkeys(places[x][:2] for x in ordered))
+        }
+        rows: dict[Span, dict[datetime.date, int]] = defaultdict(dict)
+        for (span, day), row in cells.items():
+            rows[span][day] = row + 1
+        for key, parts in attribute(
+            bound, settings, surfaces, {x: cells[places[x][:2]] for x in ordered}
+        ).items():
+            barriers = tuple(
+                BoundaryTerm(
+                    span.line,
+                    span.text,
+                    Estimate.of(parts[list(days.values())].sum(axis=0)),
+                    {day: Estimate.of(parts[row]) for day, row in days.items()},
+                )
+                for span, days in rows.items()
+            )
+            sums = parts.sum(axis=0), parts[0], parts[1:].sum(axis=0)
+            splits[key] = Split(
+                Estimate.of(sums[0]), Estimate.of(sums[1]), Estimate.of(sums[2]), barriers
+            )
+    warnings = messages(product, options, settings, *bound.warnings) if market else ()
+    return Explanation(tuple(indicators), compilation.treated.merged_roots, splits, warnings, spots)

@@ -1,0 +1,219 @@
+"""What may happen to a product, with risk-neutral chances."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data, with_error
+from payoffdsl.desk.inputs import Market, Product, bind
+from payoffdsl.desk.price import messages
+from payoffdsl.engines.program import Array
+from payoffdsl.estimate import running
+from payoffdsl.estimate.compilation import Bound
+from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.valuation import Measurement, path_maker
+from payoffdsl.graph.facts import Known
+from payoffdsl.graph.nodes import Node
+from payoffdsl.product.payoff import Payoff
+
+_NOTIONAL_NAMES = ("notional", "denomination", "nominal", "principal", "par")
+_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_BINS, _MOST_KEPT = 40, 262_144
+RISK_NEUTRAL = "Chances are risk-neutral: they are the ones in the price, and no forecast."
+
+
+@dataclass(frozen=True)
+class ExpectedFlow:
+    date: datetime.date
+    label: str
+    chance: Estimate  # that something other than zero is paid
+    amount: Estimate
+    present_value: Estimate
+
+
+@dataclass(frozen=True)
+class Call:
+    date: datetime.date
+    chance: Estimate
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Of everything paid over the product's whole life, undiscounted."""
+
+    mean: Estimate
+    quantiles: dict[str, float]
+    edges: tuple[float, ...]
+    chances: tuple[float, ...]  # one for each gap between edges
+
+
+@dataclass(frozen=True)
+class Outcomes(Answer):
+    measure: str
+    price: Estimate
+    flows: tuple[ExpectedFlow, ...]
+    calls: tuple[Call, ...]  # each date on which a `stop` can run
+    notional: float
+    loss_chance: Estimate  # that the total payout is below the notional
+    expected_life: Estimate  # years from the valuation date
+    payout: Distribution
+    currency: str
+    warnings: tuple[str, ...]
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [
+            *({"kind": "flow", **plain_data(flow)} for flow in self.flows),
+            *({"kind": "call", **plain_data(call)} for call in self.calls),
+            {"kind": "loss", "chance": plain_data(self.loss_chance), "amount": self.notional},
+            {"kind": "expected life", "years": plain_data(self.expected_life)},
+            *(
+                {"kind": "payout quantile", "label": k, "amount": x}
+                for k, x in self.payout.quantiles.items()
+            ),
+        ]
+
+    def _tables(self) -> list[Table]:
+        summary = [
+            [f"price, {self.currency}", with_error(self.price)],
+            [
+                "chance of a call, on any date",
+                percent(sum(call.chance.value for call in self.calls)),
+            ],
+            [
+                f"chance of a loss: getting back less than {amount(self.notional)}",
+                percent(self.loss_chance.value),
+            ],
+            ["expected life, years", f"{self.expected_life.value:.2f}"],
+            ["mean total payout", with_error(self.payout.mean)],
+            *(
+                [f"total payout, {key} quantile", f"{x:,.6g}"]
+                for key, x in self.payout.quantiles.items()
+            ),
+        ]
+        calls = [[str(call.date), with_error(call.chance, 100)] for call in self.calls]
+        flows = [
+            [
+                str(x.date),
+                x.label,
+                percent(x.chance.value),
+                f"{x.amount.value:,.4f}",
+                f"{x.present_value.value:,.4f}",
+            ]
+            for x in self.flows
+        ] + [["total", "", "", "", f"{self.price.value:,.4f}"]]
+        header = ["paid on", "label", "chance", "expected", "present value"]
+        return [
+            Table("Outcomes (risk-neutral)", ["", "value"], summary, RISK_NEUTRAL),
+            *([Table("Calls (risk-neutral)", ["date", "chance, %"], calls)] if calls else []),
+            Table("Expected cash flows (risk-neutral)", header, flows, text_columns=(0, 1)),
+        ]
+
+
+def notional_of(payoff: Payoff, known: Known) -> float:
+    """What a loss is measured against: a term such as `notional`, or the largest fixed payment."""
+    fixed = [float(known(flow.amount)) for flow in payoff.flows if flow.amount.static]
+    for name, value in payoff.terms.items():
+        if name.lower() in _NOTIONAL_NAMES and isinstance(value, Node) and not value.is_condition:
+            return float(known(value))
+    return max(fixed, default=0.0)
+
+
+def _any(conditions: Iterable[Node]) -> Node:
+    return functools.reduce(Node.__or__, conditions)
+
+
+class _Questions:
+    """The nodes whose means are the outcomes, in the order in which `Outcomes` reads them."""
+
+    def __init__(self, bound: Bound, today: datetime.date) -> None:
+        compilation = bound.compilation
+        graph, payoff, decide = compilation.graph, compilation.payoff, compilation.facts.decide
+        self.flows: dict[tuple[datetime.date, str], list[int]] = defaultdict(list)
+        for index, flow in sorted(enumerate(compilation.flows), key=lambda item: item[1].paid):
+            self.flows[flow.paid, flow.label].append(index)
+        stops: dict[datetime.date, list[Node]] = defaultdict(list)
+        for ending in payoff.endings:
+            stops[ending.day].append(ending.condition)
+        self.call_dates = list(stops)
+        pays = [
+            flow.condition & ~(decide(flow.amount >= 0) & decide(graph.zero >= flow.amount))
+            for flow in compilation.flows
+        ]
+        events = [_any(pays[i] for i in group) for group in self.flows.values()]
+        events = compilation.watched([*events, *map(_any, stops.values())])
+        chances = compilation.without_jumps([event.select(1, 0) for event in events]).values
+        calls = chances[len(self.flows) :]
+
+        def years(day: datetime.date) -> float:
+            return max((day - today).days, 0) / 365
+
+        last = years(payoff.dates[-1])
+        life = (
+            graph.total(x * (years(day) - last) for day, x in zip(stops, calls, strict=True)) + last
+        )
+        past = [flow.amount for flow in payoff.flows if flow.paid < today]
+        self.nodes = [graph.total([*past, *compilation.payments]), compilation.value, life]
+        self.nodes.append(graph.total([*past, *compilation.treated.values]))
+        for chance, ((day, _), group) in zip(chances, self.flows.items(), strict=False):
+            expected = graph.total(compilation.treated.values[i] for i in group)
+            self.nodes += [chance, expected, expected * graph.leaf("discount", day)]
+        self.nodes += calls
+
+
+def outcomes(
+    product: Product, market: Market, *, notional: float | None = None, **options: Unpack[Options]
+) -> Outcomes:
+    """Expected cash flows, chances of calls, coupons and a loss, life, and the payout's spread."""
+    settings = Settings.of(options)
+    bound = bind(product, market, settings.steps, alone=True)
+    invested = notional_of(bound.compilation.payoff, bound.known) if notional is None else notional
+    questions = _Questions(bound, market.date)
+    measurement = Measurement(bound, settings.engine, questions.nodes)
+    maker = path_maker(bound, settings)
+    kept: list[Array] = []
+
+    def work(task: running.Task) -> tuple[Array, Array]:
+        values = measurement.values(maker.batch(task.first, task.points))
+        totals = values[0, task.counted.ravel() > 0]
+        values[0] = values[0] < invested - 1e-9 * max(abs(invested), 1)
+        return running.summed(values, task), totals
+
+    def sums() -> Iterator[Array]:
+        tasks = running.tasks_for(maker, settings.paths)
+        for part, totals in running.on_threads(work, tasks, settings.threads):
+            kept.extend([totals] if len(kept) * len(totals) < _MOST_KEPT else [])
+            yield part
+
+    total = running.accumulate(sums(), settings.paths, settings)
+    found = map(Estimate.of, total[:-1] / total[-1])
+    loss, price, life, mean = (next(found) for _ in range(4))
+    flows = tuple(
+        ExpectedFlow(*key, next(found), next(found), next(found)) for key in questions.flows
+    )
+    calls = tuple(Call(day, next(found)) for day in questions.call_dates)
+    payout = _distribution(mean, np.concatenate(kept))
+    notes = messages(product, options, settings, *bound.warnings)
+    return Outcomes(
+        "risk-neutral", price, flows, calls, invested, loss, life, payout, product.currency, notes
+    )
+
+
+def _distribution(mean: Estimate, totals: Array) -> Distribution:
+    low, high = np.quantile(totals, [0.0005, 0.9995])
+    low, high = (
+        (low, high)
+        if high - low > 1e-9 * abs(high)
+        else (low - 0.5 - abs(low) / 100, high + 0.5 + abs(high) / 100)
+    )
+    counts, edges = np.histogram(totals.clip(low, high), _BINS, (low, high))
+    quantiles = {f"{100 * q:g}%": float(np.quantile(totals, q)) for q in _QUANTILES}
+    return Distribution(
+        mean, quantiles, tuple(edges.tolist()), tuple((counts / len(totals)).tolist())
+    )

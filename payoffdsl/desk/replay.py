@@ -1,0 +1,125 @@
+"""Runs a product on one given path, and lists all that happens."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from payoffdsl.base.errors import did_you_mean, error
+from payoffdsl.base.sheets import read_sheet
+from payoffdsl.desk.answers import Answer, Table, amount, plain_data, shown
+from payoffdsl.desk.inputs import PathLike, Product
+from payoffdsl.graph.facts import Known
+from payoffdsl.market.fixings import Series, read_fixings
+from payoffdsl.product import checking
+from payoffdsl.product.payoff import Change, Comparison, Ending, EndOfHistory, Flow, History
+from payoffdsl.product.status import Payment, Plain, plain, status_of
+
+
+@dataclass(frozen=True)
+class Event:
+    date: datetime.date
+    line: int
+    kind: str  # comparison, state, payment or stop
+    text: str
+    value: Plain | None = None  # whether a comparison holds, a state's new value, or an amount
+    left: Plain | None = None
+    operator: str | None = None
+    right: Plain | None = None
+    paid_on: datetime.date | None = None
+
+
+@dataclass(frozen=True)
+class Replay(Answer):
+    events: tuple[Event, ...]
+    payments: tuple[Payment, ...]
+    total: float
+    ended_on: datetime.date | None  # None if the fixings stop first
+    currency: str
+    warnings: tuple[str, ...]
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [plain_data(event) for event in self.events]
+
+    def _tables(self) -> list[Table]:
+        rows, last = [], None
+        for event in self.events:
+            value = "" if event.value is None else shown(event.value)
+            if event.left is not None and event.right is not None:
+                detail = f"{shown(event.left)} {event.operator} {shown(event.right)}"
+            else:
+                detail = f"paid on {event.paid_on}" if event.paid_on else ""
+            text = f"pay {event.text}" if event.kind == "payment" else event.text
+            rows.append(
+                [
+                    str(event.date) if event.date != last else "",
+                    str(event.line),
+                    text,
+                    detail,
+                    value,
+                ]
+            )
+            last = event.date
+        ending = (
+            f"ended on {self.ended_on}"
+            if self.ended_on
+            else "is still running where the fixings stop"
+        )
+        note = f"Total paid: {amount(self.total)} {self.currency}. The product {ending}."
+        return [Table("", ["date", "line", "clause", "detail", "result"], rows, note, (0, 2, 3))]
+
+
+def closes_for(product: Product, path: PathLike) -> dict[str, Series]:
+    fixings = read_fixings(read_sheet(Path(path)))
+    for underlying in product._file.underlyings:
+        if not fixings.of(underlying.name):
+            hint = did_you_mean(underlying.name, fixings.series) or "add a column with that name"
+            raise error(f"{path} has no closes for `{underlying.name}`", underlying.span, hint)
+    return {name: fixings.of(name) for name in product.underlyings}
+
+
+def _event(item: Comparison | Change | Flow | Ending, known: Known) -> Event | None:
+    if isinstance(item, Flow):
+        return Event(
+            item.decided,
+            item.span.line,
+            "payment",
+            item.label,
+            plain(item.amount, known),
+            paid_on=item.paid,
+        )
+    if isinstance(item, Ending):
+        return Event(item.day, item.span.line, "stop", "stop")
+    if item.day is None:
+        return None
+    if isinstance(item, Change):
+        text = f"{item.statement.name} = {item.statement.value.span.text}"
+        return Event(item.day, item.statement.span.line, "state", text, plain(item.value, known))
+    sides, operator = item.expr.operands[item.link : item.link + 2], item.expr.ops[item.link]
+    text = f"{sides[0].span.text} {operator} {sides[1].span.text}"
+    left, right, holds = (plain(x, known) for x in (item.left, item.right, item.holds))
+    return Event(item.day, item.expr.span.line, "comparison", text, holds, left, operator, right)
+
+
+def replay(product: Product, fixings: PathLike) -> Replay:
+    """Each comparison with its two sides, and each payment, on the path in a fixings file."""
+    closes = closes_for(product, fixings)
+    last = max(max(series) for series in closes.values())
+
+    def close(name: str, day: datetime.date) -> Fraction | None:
+        if day > last:
+            raise EndOfHistory
+        return closes[name].get(day)
+
+    payoff = checking.lower(product._file, History(datetime.date.max, close))
+    known = payoff.facts.peek
+    events = sorted(
+        filter(None, (_event(item, known) for item in payoff.trail)), key=lambda x: x.date
+    )
+    status = status_of(payoff, known, datetime.date.max)
+    total = float(sum(known(flow.amount) for flow in payoff.flows))
+    warnings = tuple(item.one_line() for item in (*product.warnings, *payoff.warnings))
+    return Replay(tuple(events), status.paid, total, status.ended_on, product.currency, warnings)

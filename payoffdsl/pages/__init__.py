@@ -1,0 +1,1 @@
+"""Charts, and the report that gathers them on one page."""

@@ -1,0 +1,197 @@
+"""What the workbench's page can ask for. Every input comes as text; no file is read for it."""
+
+from __future__ import annotations
+
+import base64
+import html
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from payoffdsl.base import files, limits
+from payoffdsl.base.errors import Diagnostic, PayoffError, Span, error
+from payoffdsl.base.spellings import exact_number
+from payoffdsl.desk import library
+from payoffdsl.desk.diagram import payoff_diagram
+from payoffdsl.desk.inputs import Market, Product, bind, checked_product, parse_market
+from payoffdsl.desk.ladder import SPOTS, ladder
+from payoffdsl.desk.outcomes import outcomes
+from payoffdsl.desk.price import price
+from payoffdsl.desk.solve import solve
+from payoffdsl.estimate.compilation import Compiler
+from payoffdsl.estimate.running import Options
+from payoffdsl.pages import charts
+from payoffdsl.pages.report import headline, report, tables_html
+from payoffdsl.syntax import tree
+
+Json = dict[str, Any]
+_COMPILER = Compiler(most_nodes=600_000)
+_NUMBERS_PER_REFRESH = 6_000_000
+_SETTING = re.compile(
+    r'^[ \t]*(?:\[(?P<section>[^]\n]*)\]|(?P<key>"[^"\n]*"|[\w-]+) *= *(?P<value>"[^"\n]*"|[-+\d][\w.+-]*))[ \t]*(#.*)?$',
+    re.M,
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    body: Json
+    progress: Callable[[int, int], None]  # raises once a newer request has come
+
+    def text(self, key: str) -> str:
+        if not isinstance(value := self.body.get(key), str):
+            raise error(f"the request has no text under `{key}`")
+        return value
+
+    def product(self) -> Product:
+        return checked_product(
+            files.source_of(self.text("product"), "product", limits.PRODUCT_BYTES), {}, _COMPILER
+        )
+
+    def market(self) -> Market:
+        tables = self.body.get("tables")
+        texts = (
+            {name: str(text) for name, text in tables.items()} if isinstance(tables, dict) else {}
+        )
+        return parse_market(self.text("market"), texts, "market")
+
+    def inputs(self, share: int = 1) -> tuple[Product, Market, Options]:
+        """Long paths get fewer of them, so that a refresh takes about the same time."""
+        product, market = self.product(), self.market()
+        numbers = bind(product, market, None).compilation.simulation.position.value
+        self.progress(0, 1)
+        paths = 1 << (min(max(_NUMBERS_PER_REFRESH // numbers, 1024), 32768).bit_length() - 1)
+        return product, market, {"paths": paths // share, "progress": self.progress}
+
+
+def _range(span: Span) -> Json:
+    end = Span(span.source, span.end, span.end)
+    return {"start": [span.line - 1, span.column - 1], "end": [end.line - 1, end.column - 1]}
+
+
+def problem(item: Diagnostic) -> Json:
+    place = {"file": item.span.source.name, **_range(item.span)} if item.span else {}
+    return {"severity": item.severity, "message": item.message, "hint": item.hint, **place}
+
+
+def _field(group: str, name: str, span: Span) -> Json:
+    return {
+        "group": group,
+        "name": name,
+        "text": span.source.text[span.start : span.end],
+        **_range(span),
+    }
+
+
+def _term_fields(product: Product) -> list[Json]:
+    return [
+        {**_field("", term.name, term.written), "numeric": _is_numeric(term.value)}
+        for term in product._file.terms
+        if term.written
+        and "\n" not in product._file.source.text[term.written.start : term.written.end]
+    ]
+
+
+def _is_numeric(value: tree.Expr) -> bool:
+    dated = tree.DateLiteral | tree.PeriodOf | tree.Every
+    parts = list(value.walk())
+    return any(isinstance(x, tree.Number) for x in parts) and not any(
+        isinstance(x, dated) for x in parts
+    )
+
+
+def _market_fields(text: str) -> list[Json]:
+    source, section = files.source_of(text, "market", limits.MARKET_BYTES), ""
+    fields: list[Json] = []
+    for found in _SETTING.finditer(source.text):
+        section = (found["section"] or section).removeprefix("underlyings.").replace('"', "")
+        if found["key"] and len(fields) < 200:
+            span = Span(source, *found.span("value"))
+            fields.append(_field(section, found["key"].strip('"'), span))
+    return fields
+
+
+def check(request: Request) -> Json:
+    found: list[Diagnostic] = []
+    answer: Json = {}
+    try:
+        product = request.product()
+        found += product.warnings
+        answer["terms"] = _term_fields(product)
+    except PayoffError as cause:
+        found += cause.diagnostics
+    try:
+        answer["market"] = _market_fields(request.text("market"))
+        found += request.market().warnings
+    except PayoffError as cause:
+        found += cause.diagnostics
+    return {**answer, "problems": [problem(item) for item in found]}
+
+
+def figures(request: Request) -> Json:
+    product, market, options = request.inputs()
+    valuation, expected = price(product, market, **options), outcomes(product, market, **options)
+    notes = "".join(f"<li>{html.escape(text)}</li>" for text in valuation.warnings)
+    diagram = charts.payoff_chart(payoff_diagram(product, market, None), product.currency)
+    panels = {
+        "headline": headline(valuation, expected)
+        + (f'<ul class="warnings">{notes}</ul>' if notes else ""),
+        "outcome-charts": diagram + charts.payout_chart(expected),
+        "greeks": tables_html(valuation._tables()),
+        "outcomes": tables_html(expected._tables()),
+    }
+    return {"panels": panels, "price": valuation.price.value}
+
+
+def ladders(request: Request) -> Json:
+    product, market, options = request.inputs(share=4)
+    found = ladder(product, market, {"spot": SPOTS}, **options)
+    return {
+        "panels": {
+            "ladder-charts": "".join(charts.ladder_charts(found)),
+            "ladder": tables_html(found._tables()),
+        }
+    }
+
+
+def solved(request: Request) -> Json:
+    if (target := exact_number(request.text("price"))) is None:
+        raise error("type the price to solve for, as a number")
+    product, market, options = request.inputs()
+    return {"text": solve(product, market, request.text("term"), float(target), **options)._text}
+
+
+def reported(request: Request) -> Json:
+    product, market, options = request.inputs()
+    return {"html": report(product, market, **options)}
+
+
+def decoded(request: Request) -> Json:
+    """An opened file's bytes as text, by the same rules as on the command line."""
+    try:
+        data = base64.b64decode(request.text("bytes"))
+    except ValueError:
+        raise error("the file did not arrive whole") from None
+    return {
+        "text": files.source_of(files.decode(data, "the file"), "the file", limits.SHEET_BYTES).text
+    }
+
+
+def bundled_products(request: Request) -> Json:
+    texts = {
+        name: [path.read_text(encoding="utf-8") for path in library.paths(name)]
+        for name in library.names()
+    }
+    return {"first": library.DEFAULT, "products": texts}
+
+
+ACTIONS: dict[str, Callable[[Request], Json]] = {
+    "library": bundled_products,
+    "decode": decoded,
+    "check": check,
+    "figures": figures,
+    "ladders": ladders,
+    "solve": solved,
+    "report": reported,
+}
