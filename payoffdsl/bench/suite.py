@@ -133,7 +133,8 @@ class _Suite:
     def per_path(self, case: Case, model: str = "black_scholes", **options: Any) -> float:
         """Microseconds, at the best of three runs."""
         inputs = _loaded(case, model)
-        paths = self.paths_for(inputs, **options)
+        # With fewer paths, a costly model's pilot run would weigh more than it does in real use.
+        paths = max(self.paths_for(inputs, **options), _nearest_power_of_two(16384 * self.seconds))
         return min(self.timed(inputs, paths=paths, **options)[1] for _ in range(3)) / paths * 1e6
 
     def peer_paths(self, name: str) -> int:

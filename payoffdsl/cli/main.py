@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -33,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    # Starting up and compiling make many objects and next to no garbage.
+    gc.set_threshold(100_000)
     # Paths are spread over our own threads; a pool inside BLAS would only cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -36,7 +36,7 @@ Indices = NDArray[np.intp]
 COARSE_SCAN = np.array([-6.5, -1.1, 1.1, 6.5])
 FINE_SCAN = np.sinh(np.linspace(-1, 1, 17) * np.arcsinh(6.5))
 _PROBE = OFFSET / 100  # either side of a root; too little to reach the next surface
-_PILOT_PATHS = 512
+_PILOT_PATHS = 256
 
 
 @dataclass(frozen=True)
@@ -287,7 +287,7 @@ class BoundarySearch:
         squares = {family: np.zeros((2, family.count)) for family in self.families}
         seed = np.random.SeedSequence([maker.seed, 3])
         if any(family.count > self.picks for family in self.families):
-            for family, terms in self.terms(Known(inputs), normals, seed, 3.0):
+            for family, terms in self.terms(Known(inputs), normals, seed):
                 for row, values in zip(squares[family], (terms.jump**2, None), strict=True):
                     row += np.bincount(terms.surface, values, family.count)
         for family, (total, count) in squares.items():
@@ -304,7 +304,7 @@ class BoundarySearch:
         for first in range(0, normals.shape[1], size):
             part = normals[:, first : first + size]
             for family in self.families:
-                chance = generator.uniform(size=part.shape[1])
+                chance = np.asarray(generator.random(part.shape[1]))
                 direction, *others = self._directions(family, part.shape, generator)
                 lines = Lines.through(part, direction)
                 for terms in family.terms(known, lines, others, picks or self.picks, chance):

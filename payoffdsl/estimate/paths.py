@@ -16,7 +16,10 @@ from payoffdsl.models.simulation import Simulation
 SCRAMBLES = 16
 _SOBOL_DIMENSIONS = 512
 _WHOLE_BRIDGE, _COARSE_BRIDGE = 64, 32  # a longer path keeps only its coarse shapes quasi-random
-_BATCH_NUMBERS, _LARGEST_BATCH, _SMALLEST_BATCH = 8_000_000, 8192, 128
+# Paths in a batch: few enough to stay near the cache, but enough to be worth a call to the kernel,
+# as far as memory allows.
+_CACHED_NUMBERS, _MOST_NUMBERS = 2_000_000, 12_000_000
+_LARGEST_BATCH, _WORTHWHILE_BATCH = 16384, 1024
 PADDING = 8  # rows whose length is a power of two collide in the processor's cache
 
 
@@ -49,7 +52,8 @@ def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Arra
     count = len(simulation.steps)
     roots = np.sqrt([step.years for step in simulation.steps])
     keys = sorted({*key_steps, count - 1})
-    order = list(dict.fromkeys(_bisected(keys) + _bisected(range(count))))
+    # The first date on which anything is decided is the likeliest to end a callable product.
+    order = list(dict.fromkeys([keys[-1], keys[0], *_bisected(keys), *_bisected(range(count))]))
     order = order[: (count if count <= _WHOLE_BRIDGE else _COARSE_BRIDGE) - 1]
     levels = [roots * (np.arange(count) <= index) for index in order]
     shapes = np.linalg.qr(np.column_stack([simulation.time_weights, *levels]))[0]
@@ -89,7 +93,8 @@ class PathMaker:
         self.quasi = min(len(importance), _SOBOL_DIMENSIONS) if sobol else 0
         keys = numbers.random_bits(np.random.default_rng([seed, 0]), 3 * self.quasi * SCRAMBLES)
         self.keys = keys.reshape(self.quasi, 3, SCRAMBLES, 1).transpose(1, 0, 2, 3)
-        affordable = min(max(_BATCH_NUMBERS // len(self.line), _SMALLEST_BATCH), _LARGEST_BATCH)
+        wanted = min(max(_CACHED_NUMBERS // len(self.line), _WORTHWHILE_BATCH), _LARGEST_BATCH)
+        affordable = min(wanted, _MOST_NUMBERS // len(self.line))
         self.most_points = (1 << (affordable.bit_length() - 1)) // SCRAMBLES
 
     def batch(self, first: int, points: int) -> Batch:

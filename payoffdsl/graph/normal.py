@@ -53,13 +53,18 @@ def _quantile() -> Fit:
 
 
 def cdf(x: Node) -> Node:
-    side = x.test(0).select(1, -1)
-    a = (x * side).min(FAR)
-    tail = (a * a * -0.5).exp() * _tail_ratio()(1 / (a + 4))
-    return (0.5 - tail) * side + 0.5
+    """The polynomial is kept out of the reverse pass: the density carries the sensitivity."""
+    held = x.held()
+    side = held.test(0).select(1, -1)
+    a = (held * side).min(FAR)
+    bell = (a * a * -0.5).exp()
+    value = (0.5 - bell * _tail_ratio()(1 / (a + 4))) * side + 0.5
+    return value + bell * (2 * math.pi) ** -0.5 * (x - held)
 
 
 def inverse_cdf(p: Node) -> Node:
-    side = p.test(0.5).select(1, -1)
-    tail = (0.5 - (p - 0.5) * side).max(_RAREST)
-    return _quantile()((-tail.log()).sqrt().sqrt()) * side
+    held = p.held()
+    side = held.test(0.5).select(1, -1)
+    tail = (0.5 - (held - 0.5) * side).max(_RAREST)
+    x = _quantile()((-tail.log()).sqrt().sqrt()) * side
+    return x + (x * x * 0.5).exp() * (2 * math.pi) ** 0.5 * (p - held)

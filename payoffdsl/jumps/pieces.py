@@ -15,37 +15,12 @@ from collections.abc import Generator
 from payoffdsl.graph import normal
 from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, Node
 from payoffdsl.graph.walk import Recursion, leaves, postorder, substitute
+from payoffdsl.jumps.intervals import EVERYWHERE, Interval, Intervals, Region
 from payoffdsl.jumps.roots import Root, RootFinder, summands
 
-# Ends are distances along the line; None is infinitely far.
-Interval = tuple[Node | None, Node | None]
-Region = list[Interval]  # disjoint
 Pieces = list[tuple[Interval, Node]]
-_EVERYWHERE: Interval = (None, None)
 # Past these, searching for the boundaries is cheaper than spelling them all out.
-_MOST_INTERVALS, _MOST_PIECES, _MOST_COPIES = 64, 120_000, 400_000
-
-
-def _overlap(one: Interval, other: Interval) -> Region:
-    low = one[0].max(other[0]) if one[0] and other[0] else one[0] or other[0]
-    high = one[1].min(other[1]) if one[1] and other[1] else one[1] or other[1]
-    is_empty = {one[0], other[0]} & {one[1], other[1]} - {None}
-    return [] if is_empty else [(low, high)]
-
-
-def _intersection(one: Region | None, other: Region | None) -> Region | None:
-    if one is None or other is None or len(one) * len(other) > _MOST_INTERVALS:
-        return None
-    return [both for a in one for b in other for both in _overlap(a, b)]
-
-
-def _complement(region: Region | None) -> Region | None:
-    result: Region | None = None if region is None else [_EVERYWHERE]
-    for low, high in region or ():
-        below: Region = [(None, low)] if low else []
-        above: Region = [(high.max(low) if low else high, None)] if high else []
-        result = _intersection(result, below + above)
-    return result
+_MOST_CASES, _MOST_PIECES, _MOST_COPIES = 256, 120_000, 400_000
 
 
 class LineIntegrator:
@@ -54,6 +29,7 @@ class LineIntegrator:
         self.simulation = finder.simulation
         self.graph = finder.graph
         self.roots: dict[Node, Root] = {}
+        self._sets = Intervals()
         self._region = Recursion(self._region_of)
         self._sum = Recursion(self._sum_of)
         self._cases = Recursion(self._cases_of)
@@ -65,12 +41,12 @@ class LineIntegrator:
 
     def _region_of(self, condition: Node) -> Generator[Node, Region | None, Region | None]:
         if condition.op == "not":
-            return _complement((yield condition.args[0]))
+            return self._sets.complement((yield condition.args[0]))
         if condition.op == "and":
-            return _intersection((yield condition.args[0]), (yield condition.args[1]))
+            return self._sets.intersection((yield condition.args[0]), (yield condition.args[1]))
         root = condition.value if condition.op == "const" else self.finder.root(condition)
         if not isinstance(root, Root):
-            return None if root is None else [_EVERYWHERE] * root
+            return None if root is None else [EVERYWHERE] * root
         self.roots[condition] = root
         return [(root.distance, None) if root.rising else (None, root.distance)]
 
@@ -81,7 +57,7 @@ class LineIntegrator:
             return None
         if min(len(one), len(other)) > 1 or max(len(one), len(other)) > 4:
             self._pieces_left -= len(one) * len(other)
-        return [(both, x, y) for a, x in one for b, y in other for both in _overlap(a, b)]
+        return [(both, x, y) for a, x in one for b, y in other for both in self._sets.overlap(a, b)]
 
     def _chosen(
         self, condition: Node, then: Pieces | None, otherwise: Pieces | None
@@ -98,7 +74,7 @@ class LineIntegrator:
     def _sum_of(self, node: Node) -> Generator[Node, Pieces | None, Pieces | None]:
         """Pieces that may overlap, and add up to the node."""
         if not node.flags & JUMP:
-            return [] if node is self.graph.zero else [(_EVERYWHERE, node)]
+            return [] if node is self.graph.zero else [(EVERYWHERE, node)]
         if node.op == "select":
             return self._chosen(node.args[0], (yield node.args[1]), (yield node.args[2]))
         if node.op in ("add", "sub"):
@@ -124,14 +100,14 @@ class LineIntegrator:
     def _cases_of(self, node: Node) -> Generator[Node, Pieces | None, Pieces | None]:
         """Pieces that cover the line once, so that any function can be applied to each."""
         if not node.flags & JUMP:
-            return [(_EVERYWHERE, node)]
+            return [(EVERYWHERE, node)]
         if node.op == "select":
             return self._chosen(node.args[0], (yield node.args[1]), (yield node.args[2]))
         if len(node.args) > 2:
             return None
         left = yield node.args[0]
-        right = (yield node.args[1]) if len(node.args) == 2 else [(_EVERYWHERE, node)]
-        if len(left or ()) * len(right or ()) > 4 * _MOST_INTERVALS:
+        right = (yield node.args[1]) if len(node.args) == 2 else [(EVERYWHERE, node)]
+        if len(left or ()) * len(right or ()) > _MOST_CASES:
             return None
         if (found := self._combined(left, right)) is None:
             return None
@@ -144,7 +120,7 @@ class LineIntegrator:
         """None if some jump of the payment cannot be placed on the line."""
         pieces = self._sum(payment)
         for interval, amount in pieces or ():
-            if interval != _EVERYWHERE and not amount.static:
+            if interval != EVERYWHERE and not amount.static:
                 moving = postorder([amount], lambda node: node.flags & LEVEL)
                 self._copies_left -= len(moving)
                 levels = [self.simulation.level(node) for node in moving if node.op == "level"]
@@ -172,15 +148,21 @@ class LineIntegrator:
     def expectation(self, pieces: Pieces) -> Node:
         """Call this after `pieces` has seen every payment."""
         graph, position = self.graph, self.simulation.position
-        chances: dict[Node, list[Node]] = defaultdict(list)
+        # The widths of intervals with one start and one amount are added up before it is taken off.
+        tops: dict[tuple[Node, Node], list[Node]] = defaultdict(list)
         for (low, high), amount in pieces:
             start = self._chance(low) if low else graph.zero
-            width = (self._chance(high) if high else graph.one) - start
-            width = width.max(0) if low and high else width
+            top = self._chance(high) if high else graph.one
+            top = top.max(start) if low and high else top
             if (low or high) and not amount.static:
-                distance = normal.inverse_cdf(start + width * normal.cdf(position)) - position
+                distance = (
+                    normal.inverse_cdf(start + (top - start) * normal.cdf(position)) - position
+                )
                 levels = leaves([amount], "level", LEVEL)
                 moved = {leaf: self.simulation.level(leaf).moved(distance).exp() for leaf in levels}
                 amount = substitute([amount], moved, LEVEL)[0]
-            chances[amount].append(width)
-        return graph.total(amount * graph.total(widths) for amount, widths in chances.items())
+            tops[amount, start].append(top)
+        return graph.total(
+            amount * (graph.total(ends) - start * len(ends))
+            for (amount, start), ends in tops.items()
+        )

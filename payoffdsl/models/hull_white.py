@@ -35,7 +35,7 @@ class HullWhite:
         on_integral = self.sigma * quarter * (step.years**1.5 / 2)
         earned: Node = self.rate * reach + on_integral * shock
         carried = self.rate_variance * reach
-        variance_gain = (self.covariance * 2 + carried) * reach + on_integral * on_integral
+        variance_gain: Node = (self.covariance * 2 + carried) * reach + on_integral * on_integral
         self.rate = self.rate * decay + on_rate * shock
         self.covariance = (self.covariance + carried) * decay + on_rate * on_integral
         self.rate_variance = self.rate_variance * (decay * decay) + on_rate * on_rate

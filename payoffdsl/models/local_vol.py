@@ -35,6 +35,7 @@ class LocalVol(Diffusion):
         assert isinstance(asset.vol, Surface)
         self.surface = asset.vol
         self.smiles = [self._smile(expiry) for expiry in self.surface.expiries]
+        self._last: tuple[float, Node, Node] | None = None
 
     def key_times(self) -> list[float]:
         return [self.curves.time(expiry) for expiry in self.surface.expiries]
@@ -85,18 +86,25 @@ class LocalVol(Diffusion):
         cash = self.curves.cash_out(self.asset, 0, step.start)
         has_cash = cash is not self.graph.zero
         gross = (log_level.exp() + cash).log() if has_cash else log_level
-        local, tilt = self._local(
-            (step.start + step.end) / 2, gross - self._log_forward(step.start)
-        )
+        y, share = gross - self._log_forward(step.start), 0.5
+        if self._last:
+            # Stretching the last move spreads y as it will be in mid-step, at no further cost.
+            # That supplies part of the step's skew, and Milstein's term the rest.
+            years, noise, variance = self._last
+            stretch = math.sqrt(1 + step.years / years / 2) - 1
+            y += noise * stretch - variance * (step.years / years / 4)
+            share -= stretch * years / step.years
+        local, tilt = self._local((step.start + step.end) / 2, y)
         variance, shock = local * step.years, shocks[self.spot_driver]
         deviation = variance.sqrt()
-        # Milstein's term gives each step its skew. It is taken out of the step's variance, and the
+        # Milstein's term is taken out of the step's variance, and the
         # drift is the one that keeps the step a martingale.
-        curl = (tilt * deviation * 0.5).clamp(-0.1, 0.1)
+        curl = (tilt * deviation * share).clamp(-0.1, 0.1)
         linear = deviation * (1 - curl * curl)
         square = curl * deviation
         drift = linear * linear * 0.5 / (1 - square * 2) + square * (square + 1)
         change = (square * shock + linear) * shock - drift
+        self._last = step.years, linear * shock, variance
         if has_cash:
             gearing = (gross - log_level).exp()
             change = (gearing * (change.exp() - 1) + 1).max(1e-6).log()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
 
 from payoffdsl.graph.nodes import Node
@@ -28,24 +28,35 @@ def _wing(end: tuple[Node, Node], inner: tuple[Node, Node], side: int) -> list[t
 
 
 class Smile:
+    """A line plus a cubic that starts at each knot. That needs no table look-up, whose adjoint is slow."""
+
     def __init__(self, places: Sequence[Node], variances: Sequence[Node]) -> None:
         self.quoted = quoted = list(zip(places, variances, strict=True))
         knots = [*_wing(quoted[0], quoted[1], -1)[::-1], *quoted, *_wing(quoted[-1], quoted[-2], 1)]
         self.places = [place for place, _ in knots]
-        self.pieces = list(zip(*_cubics(knots), strict=True))
+        slope, cubics = _natural_spline(knots)
+        gains = [cubics[0], *(after - before for before, after in itertools.pairwise(cubics))]
+        self.line = [knots[0][1] - slope * self.places[0], slope]
+        # gain × (y − place)³, by power of y.
+        pairs = list(zip(gains, self.places, strict=False))
+        self.gains = [
+            [gain * -x * x * x for gain, x in pairs],
+            [gain * x * x * 3 for gain, x in pairs],
+            [gain * x * -3 for gain, x in pairs],
+            gains,
+        ]
 
     def at(self, y: Node) -> tuple[Node, Node, Node]:
         """Total variance with its first and second derivatives."""
-        graph = y.graph
         y = y.clamp(self.places[0], self.places[-1])
-        piece = graph.total(y.test(place).select(1, 0) for place in self.places[1:-1])
-        a, b, c, d = (graph.make("lookup", piece, *table) for table in self.pieces)
-        dy = d * y
+        started = [y.graph.one, *(y.test(place).select(1, 0) for place in self.places[1:-1])]
+        a, b, c, d = (y.graph.dot(gains, started) for gains in self.gains)
+        a, b, dy = a + self.line[0], b + self.line[1], d * y
         return ((dy + c) * y + b) * y + a, (dy * 3 + c * 2) * y + b, dy * 6 + c * 2
 
 
-def _cubics(knots: list[tuple[Node, Node]]) -> Iterable[tuple[Node, Node, Node, Node]]:
-    """The natural spline's coefficients. It is solved in the graph, so each quote gets its vega."""
+def _natural_spline(knots: list[tuple[Node, Node]]) -> tuple[Node, list[Node]]:
+    """The first slope and each piece's cubic coefficient, in the graph so each quote gets a vega."""
     zero = knots[0][0].graph.zero
     gaps = [right[0] - left[0] for left, right in itertools.pairwise(knots)]
     slopes = [(knots[i + 1][1] - knots[i][1]) / gap for i, gap in enumerate(gaps)]
@@ -57,11 +68,8 @@ def _cubics(knots: list[tuple[Node, Node]]) -> Iterable[tuple[Node, Node, Node, 
     bends = [zero]
     for ratio, target in zip(ratios[::-1], targets[::-1], strict=True):
         bends.insert(0, target - ratio * bends[0])
-    for i, gap in enumerate(gaps):
-        (x, a), c = knots[i], bends[i]
-        b = slopes[i] - gap * (c * 2 + bends[i + 1]) / 3
-        d = (bends[i + 1] - c) / (gap * 3)
-        yield a - x * (b - x * (c - x * d)), b - x * (c * 2 - x * d * 3), c - x * d * 3, d
+    cubics = [(bends[i + 1] - bends[i]) / (gap * 3) for i, gap in enumerate(gaps)]
+    return slopes[0] - gaps[0] * bends[1] / 3, cubics
 
 
 def call_price(place: float, variance: float) -> float:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import datetime
 import functools
+import os
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedInput
@@ -30,11 +32,22 @@ class Opener(tree.Syntax):
     inline: tree.Statement | None
 
 
+def _cache_file() -> str | bool:
+    """Building the parser's tables is a third of `payoff check`. Lark would keep them in the shared
+    temporary folder, which is no place for a pickle; it checks by itself that they are current."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "payoffdsl"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return False
+    return str(folder / "parser") if os.access(folder, os.W_OK) else False
+
+
 @functools.cache
 def _parser() -> Lark:
     grammar = (bundled("grammars") / "payoff.lark").read_text(encoding="utf-8")
     starts = ["top", "term", "statement", "formula"]
-    return Lark(grammar, parser="lalr", start=starts, propagate_positions=True)
+    return Lark(grammar, parser="lalr", start=starts, propagate_positions=True, cache=_cache_file())
 
 
 def parse_line(text: str, span: Span, start: str) -> tree.Syntax:

@@ -1,0 +1,53 @@
+"""Sets of points on the line, whose ends are graph nodes. This is where roots are merged."""
+
+from __future__ import annotations
+
+import itertools
+
+from payoffdsl.graph.nodes import Node
+
+# Ends are distances along the line; None is infinitely far.
+Interval = tuple[Node | None, Node | None]
+Region = list[Interval]  # disjoint
+EVERYWHERE: Interval = (None, None)
+_MOST_INTERVALS = 64
+
+
+class Intervals:
+    """An operation gives None if it was given None, or if its result would be too long."""
+
+    def __init__(self) -> None:
+        self._merged: dict[tuple[str, Node, Node], Node] = {}
+
+    def _merge(self, op: str, a: Node | None, b: Node | None) -> Node | None:
+        """Two running minima are merged by extending their last merger, so neither is kept up."""
+        if a is None or b is None:
+            return a or b
+        if (op, a, b) not in self._merged:
+            make = a.graph.make
+            splits = [(x.args, x.args[::-1]) if x.op == op else () for x in (a, b)]
+            for (p, q), (r, s) in itertools.product(*splits):
+                if (op, p, r) in self._merged:
+                    self._merged[op, a, b] = make(op, self._merged[op, p, r], make(op, q, s))
+                    break
+            else:
+                self._merged[op, a, b] = make(op, a, b)
+        return self._merged[op, a, b]
+
+    def overlap(self, one: Interval, other: Interval) -> Region:
+        if ({one[0], other[0]} & {one[1], other[1]}) - {None}:
+            return []
+        return [(self._merge("max", one[0], other[0]), self._merge("min", one[1], other[1]))]
+
+    def intersection(self, one: Region | None, other: Region | None) -> Region | None:
+        if one is None or other is None or len(one) * len(other) > _MOST_INTERVALS:
+            return None
+        return [both for a in one for b in other for both in self.overlap(a, b)]
+
+    def complement(self, region: Region | None) -> Region | None:
+        result: Region | None = None if region is None else [EVERYWHERE]
+        for low, high in region or ():
+            below: Region = [(None, low)] if low else []
+            above: Region = [(self._merge("max", high, low), None)] if high else []
+            result = self.intersection(result, below + above)
+        return result

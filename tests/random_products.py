@@ -1,0 +1,146 @@
+"""Random valid products, and an estimator for them that knows nothing of boundary terms."""
+
+import random
+
+import numpy as np
+
+from payoffdsl.bench.cases import Case
+from payoffdsl.desk.inputs import bind
+from payoffdsl.engines.choice import choose_engine
+from payoffdsl.graph.facts import Known
+from support import market, text_of
+
+LEVELS = [
+    "a", "b", "min(perf)", "max(perf)", "average(perf)", "rank(perf, 2)", "a / b", "1 + a - b",
+    "A / A at previous", "min(a over dates)", "average(b over dates)", "max(min(perf) over dates)",
+    "a / min(a over dates)", "1 + abs(a - 1)", "sqrt(a * b)", "1 + log(a)", "round(a, 1)",
+    "round(b, 4)", "1 + 4 * sum(log(A / A at previous) ^ 2 over dates)", "0.9 + total / 10",
+    "pick(perf, highest(perf))", "1 + max(a - 1, 0) + max(b - 1, 0)", "(a if b > 1 else b)",
+    "sum(a if a > 1 else 0.9 over dates) / n",
+]  # fmt: skip
+AMOUNTS = [
+    "5",
+    "coupon",
+    "coupon * (1 + misses)",
+    "10 * {x}",
+    "20 * max({x} - 1, 0)",
+    "min(misses, 2)",
+]
+SMILE = Case("").market("local_vol")["underlyings"]["A"]
+HESTON = {"heston": {"v0": 0.05, "kappa": 1.5, "theta": 0.06, "xi": 0.6, "rho": -0.6}}
+MARKETS = {
+    "black_scholes": lambda: market(A={"vol": 0.2}, B={"vol": 0.3, "dividend_yield": 0.02}),
+    "term_structure": lambda: market(
+        {"3m": 0.01, "1y": 0.04}, A={"vol": {"2m": 0.3, "1y": 0.22}}, B={}
+    ),
+    "heston": lambda: market(A=HESTON, B={}),
+    "hull_white": lambda: market(
+        extra={"hull_white": {"USD": {"a": 0.1, "sigma": 0.02}}}, A={}, B={}
+    ),
+    "local_vol": lambda: market(A=SMILE, B={}),
+    "cash_dividends": lambda: market(A={"dividends": {"2026-03-20": 3}}, B={"decrement_points": 5}),
+    "quanto": lambda: market(
+        extra={
+            "rates": {"USD": 0.03, "EUR": 0.01},
+            "fx": {"EURUSD": {"vol": 0.15}},
+            "correlations": {"A/B": -0.4, "A/EURUSD": 0.5},
+        },
+        A={"currency": "EUR"},
+        B={},
+    ),
+}
+
+
+def random_product(seed):
+    pick = random.Random(seed).choice
+
+    def comparison():
+        x, bar = pick(LEVELS), pick(["barrier", "barrier", "93%", "104%", "112%"])
+        return pick(
+            [
+                *[f"{x} {pick(['<', '<=', '>', '>='])} {bar}"] * 6,
+                f"90% < {x} <= barrier",
+                f"any({pick(LEVELS[:8])} < 88% over dates)",
+                f"any({pick(LEVELS[:5])} {pick(['<= 85%', '> 125%'])} over continuously from start until end)",
+                f"count({pick(LEVELS[:8])} > {bar} over dates) >= 2",
+                f"count(perf > {bar}) == 1",
+                pick(["misses >= 2", "flag", "not flag", "a == min(perf)"]),
+            ]
+        )
+
+    def condition():
+        return pick(
+            [comparison(), comparison(), f"{comparison()} {pick(['and', 'or'])} {comparison()}"]
+        )
+
+    def action():
+        amount = pick(AMOUNTS).format(x=pick(LEVELS))
+        changes = [
+            "misses = misses + 1",
+            "misses = 0",
+            "flag = true",
+            f"total = total + {pick(LEVELS[:6])} - 0.5",
+        ]
+        return [f"pay {amount}{pick(['', ' on today + 20 days'])}", pick([*changes, "stop"])]
+
+    lines = []
+    for _ in range(pick([1, 2, 3])):
+        lines += [f"if {condition()}:", *(f"    {line}" for line in action())]
+        lines += pick(
+            [[], ["else:", *(f"    {line}" for line in action()[pick([0, 1]) :] if line != "stop")]]
+        )
+        lines += ["    pay 1"] if lines[-1] == "else:" else []
+    body = "\n".join(f"    {line}" for line in lines)
+    return text_of(
+        f"""
+terms:
+    start = 2026-01-01
+    end = start + 6 months
+    dates = every {pick([2, 3])} months after start until end
+    barrier = 101.3%
+    coupon = 3
+let perf = spot / spot at start
+let a = perf[1]
+let b = perf[2]
+state misses = 0
+state flag = false
+state total = 0
+on dates:
+{body}
+on end:
+    pay 30 if {condition()} else 20 * {pick(LEVELS)}
+""",
+        "A, B",
+    )
+
+
+def as_written(product, market, bumps, paths, steps=None):
+    """Plain Monte Carlo on the payoff with all its jumps, and central differences of it.
+
+    Gives (value, standard error) for the price and for each of `bumps`: a size, by Greek.
+    """
+    bound = bind(product, market, steps, alone=True)
+    compilation = bound.compilation
+    kernel = compilation.kernel(
+        choose_engine(None), [compilation.present_value(compilation.payments)]
+    )
+    quotes = {name: float(value) for name, value in bound.inputs.items()}
+    parts = compilation.setting.greeks(quotes)
+    generator = np.random.default_rng(12345)
+    samples = {key: [] for key in ("price", *bumps)}
+    for _ in range(paths // 20_000):
+        rows = list(generator.standard_normal((compilation.simulation.position.value, 20_000)))
+
+        def value(changes, rows=rows):
+            return kernel.values(kernel.program.bind(Known({**bound.inputs, **changes})), rows)[0]
+
+        samples["price"].append(value({}))
+        for key, size in bumps.items():
+            weights = parts.get(key, {key: 1.0})
+            up, down = (
+                value({x: quotes[x] + shift * w for x, w in weights.items()})
+                for shift in (size, -size)
+            )
+            samples[key].append((up - down) / (2 * size))
+    joined = {key: np.concatenate(values) for key, values in samples.items()}
+    return {key: (x.mean(), x.std() / len(x) ** 0.5) for key, x in joined.items()}
