@@ -107,7 +107,7 @@ state flag = false
 state total = 0
 on dates:
 {body}
-on end:
+on every 6 months after start until end:
     pay 30 if {condition()} else 20 * {pick(LEVELS)}
 """,
         "A, B",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import importlib.util
 import os
-import sys
 import time
 from typing import Any
 
@@ -17,16 +16,9 @@ def is_installed() -> bool:
 
 
 def _import() -> Any:
-    """DAL's banner is sent to standard error, to keep it out of the JSON."""
     os.environ["DAL_NUM_THREADS"] = "1"
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        import dal
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
+    import dal
+
     return dal
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+import os
 import shutil
 import sys
 import time
@@ -118,6 +119,20 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         yield update
 
 
+@contextmanager
+def _notices_to_stderr() -> Iterator[None]:
+    """AADC's licence notice and DAL's banner are written to standard output, from C. They must be
+    seen, but not inside the JSON."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
 def warn(warnings: Sequence[str]) -> None:
     for text in warnings:
         click.echo(f"warning: {text}", err=True)
@@ -168,7 +183,7 @@ def answers(command: Command) -> Command:
             )
         if output:
             check_output(output, list(options.values()))
-        with progress_bar() as progress:
+        with _notices_to_stderr(), progress_bar() as progress:
             answer: Answer = command(progress=progress, **options)
         warn(getattr(answer, "warnings", ()))
         if output is None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from payoffdsl.graph.facts import Known
-from payoffdsl.graph.nodes import DERIVED, INPUT, RANDOM, Node
+from payoffdsl.graph.nodes import CHECKED, DERIVED, INPUT, RANDOM, Node
 from payoffdsl.graph.walk import postorder, rewrite
 
 Array = NDArray[np.float64]
@@ -55,7 +55,7 @@ def _whole(op: str, x: Node) -> Node:
 
 def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
     """Operations are kept inside their domains, since a branch not taken still has an adjoint."""
-    if not node.flags & (RANDOM | INPUT):
+    if not node.flags & (RANDOM | INPUT | CHECKED):
         return node
     graph, checked = node.graph, node.value == "checked"
     match node.op:

@@ -188,15 +188,18 @@ class Family:
     def _roots(self, bound: Mapping[Node, float], lines: Lines, found: Crossings) -> Array:
         from scipy.optimize.elementwise import find_root
 
+        # In units of u, so that one tolerance suits a steep g and a nearly flat one.
+        scale = (found.high - found.low) / abs(found.g_high - found.g_low)
+
         def g(u: Array, index: Indices) -> Array:
             for end, value in ((found.low, found.g_low), (found.high, found.g_high)):
                 if np.array_equal(u, end[index]):
-                    return value[index]
+                    return value[index] * scale[index]
             left = lines if len(index) == len(found.path) else lines.take(index)
             values: Array = self.single.values(
                 bound, [*left.at(u), choosing(found.surface[index])]
             )[0]
-            return values
+            return values * scale[index]
 
         tolerances = {"xatol": _PROBE / 2, "xrtol": 0.0, "fatol": _PROBE / 1000}
         index = np.arange(len(found.path))

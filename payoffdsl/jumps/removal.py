@@ -10,7 +10,7 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.walk import postorder
 from payoffdsl.jumps.pieces import LineIntegrator
 from payoffdsl.jumps.roots import Root, RootFinder
-from payoffdsl.jumps.rounding import Ranges, with_coarse_steps
+from payoffdsl.jumps.rounding import Ranges, coarse_steps, with_coarse_steps
 from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.models.simulation import Simulation
 
@@ -30,10 +30,13 @@ class Treated:
 def remove_jumps(
     payments: Sequence[Node], simulation: Simulation, facts: Facts, ranges: Ranges
 ) -> Treated:
-    splitter = Splitter(facts)
+    origins = simulation.graph.origins
+    splitter = Splitter(
+        facts, {origins.get(node) for node in coarse_steps(payments, facts, ranges)}
+    )
     split = splitter.split(payments)
-    if (stepped := with_coarse_steps(split, facts, ranges)) != split:
-        split = splitter.split(stepped)
+    if coarse := coarse_steps(split, facts, ranges):  # those that are left are in amounts
+        split = splitter.split(with_coarse_steps(split, coarse))
     finder = RootFinder(simulation, facts)
     integrator = LineIntegrator(finder)
     found = [integrator.pieces(payment) for payment in split]

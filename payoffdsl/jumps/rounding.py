@@ -8,7 +8,7 @@ a comparison of its own and gets its boundary term.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import ROUNDED, Node
@@ -26,26 +26,29 @@ def _staircases(roots: Sequence[Node]) -> list[Node]:
     return [node for node in order if node.op in ("round", "floor") and not is_discrete(node)]
 
 
-def with_coarse_steps(roots: Sequence[Node], facts: Facts, ranges: Ranges) -> list[Node]:
+def _widened(low: float, high: float) -> tuple[int, int] | None:
+    """To multiples of 4, so that a small change of market keeps the same kernel."""
+    if not high - low < _MOST_STEPS:
+        return None
+    margin = (high - low) / 2 + 1
+    return 4 * math.floor((low - margin) / 4), 4 * math.ceil((high + margin) / 4)
+
+
+def coarse_steps(
+    roots: Sequence[Node], facts: Facts, ranges: Ranges
+) -> dict[Node, tuple[int, int]]:
+    """The roundings that take few values, each with the least and the greatest that matter."""
     stairs = _staircases(roots)
     if not stairs:
-        return list(roots)
+        return {}
     measure = ranges([node.args[0] for node in stairs])
+    extents = facts.ask(
+        ("stairs", *stairs), lambda known: tuple(_widened(*x) for x in measure(known))
+    )
+    return {node: extent for node, extent in zip(stairs, extents, strict=True) if extent}
 
-    def extents(known: Known) -> tuple[tuple[int, int] | None, ...]:
-        # Widened to multiples of 4, so that a small change of market keeps the same kernel.
-        return tuple(
-            (
-                4 * math.floor((1.5 * low - 0.5 * high - 1) / 4),
-                4 * math.ceil((1.5 * high - 0.5 * low + 1) / 4),
-            )
-            if high - low < _MOST_STEPS
-            else None
-            for low, high in measure(known)
-        )
 
-    coarse = dict(zip(stairs, facts.ask(("stairs", *stairs), extents), strict=True))
-
+def with_coarse_steps(roots: Sequence[Node], coarse: Mapping[Node, tuple[int, int]]) -> list[Node]:
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
         if (extent := coarse.get(node)) is None:
             return None

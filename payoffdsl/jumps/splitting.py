@@ -6,11 +6,11 @@ about the coupon tests behind it. Equivalent spellings thus reach the next pass 
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Container, Generator, Sequence
 from fractions import Fraction
 
 from payoffdsl.graph.facts import Facts
-from payoffdsl.graph.nodes import JUMP, Node
+from payoffdsl.graph.nodes import JUMP, Node, Origin
 from payoffdsl.graph.walk import Recursion, rewrite
 
 # (x, y, up) stands for x >= y if `up`, and for x <= y otherwise. x is the side being opened.
@@ -38,8 +38,10 @@ def discreteness() -> Recursion[Node, bool]:
 
 
 class Splitter:
-    def __init__(self, facts: Facts) -> None:
+    def __init__(self, facts: Facts, coarse: Container[Origin | None]) -> None:
+        """`coarse` holds the origins of the roundings that take few values."""
         self.facts = facts
+        self.coarse = coarse
         self.is_discrete = discreteness()
         self._opens = Recursion(self._can_open)
         self._split = Recursion(self._claim)
@@ -147,6 +149,8 @@ class Splitter:
         """A rounded number reaches a whole k where the unrounded one reaches k, or k less a half."""
         graph, inner = x.graph, x.args[0]
         whole = -graph.make("floor", -y) if up else graph.make("floor", y) + 1
+        if graph.origins.get(x) in self.coarse and whole.op != "const":
+            whole = graph.leaf("known", whole)  # a barrier between two steps can move freely
         if x.op == "floor":
             reaches = yield inner, whole, True
         elif self.facts.sign(whole) == 1:

@@ -52,7 +52,9 @@ def symbolic(
 ) -> Symbolic | None:
     """Levels on `day` are written `A(t)`. `is_flat` says that the model is flat Black-Scholes."""
     order = postorder(comparison.args)
-    if len(order) > _MOST_NODES or any(node.op == "normal" for node in order):
+    if len(order) > _MOST_NODES or any(
+        node.op == "normal" or isinstance(node.value, Node) for node in order
+    ):
         return None
     built: dict[Node, Any] = {}
     logs: dict[Any, Any] = {}

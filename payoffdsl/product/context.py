@@ -138,7 +138,7 @@ class Context:
 
     def level(self, name: str, scope: Scope, span: Span) -> Node:
         asset, day = self.assets[name], self.today(scope, span)
-        self.steps += 1
+        self.steps += 1  # `spot` is one name, but may be fifty levels
         if scope.between or day > self.history.date:
             return self.graph.leaf("level", (asset, None if scope.between else day))
         key = f"fixing.{asset}.{day}"

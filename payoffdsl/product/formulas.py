@@ -32,6 +32,8 @@ class Evaluator:
         try:
             if self._depth > limits.FORMULA_DEPTH.most:
                 raise limits.FORMULA_DEPTH.exceeded(expr.span)
+            if self.context.steps > limits.FORMULA_STEPS.most:
+                raise limits.FORMULA_STEPS.exceeded(expr.span)
             return _RULES[type(expr)](self, expr, scope)
         finally:
             self._depth -= 1
@@ -61,6 +63,7 @@ class Evaluator:
     def _items(self, expr: tree.Items, scope: Scope) -> Value:
         items = [values.single(self.value(item, scope)) for item in expr.items]
         if all(isinstance(values.entries(item)[0], Day) for item in items):
+            limits.SCHEDULE_DATES.check(sum(len(values.entries(item)) for item in items), expr.span)
             return [day for item in items for day in values.entries(item)]
         for item, written in zip(items, expr.items, strict=True):
             if not isinstance(item, Node | Day | EmptyCell):

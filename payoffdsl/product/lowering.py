@@ -253,6 +253,8 @@ class Lowering:
                 raise error(message, statement.when.span, "pay on `today` or a later date")
         elif "payment_calendar" in self.file.headings:
             paid = self.payment_rules.calendar.roll(today, "following")
+        if amount.static:
+            self.context.facts.peek(self.context.site(statement.amount.span, scope).tagged(amount))
         flow = Flow(today, paid, statement.label, amount, self.alive & guard, statement.span)
         self.context.note(flow)
 

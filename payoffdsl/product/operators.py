@@ -6,9 +6,7 @@ import datetime
 import operator
 from dataclasses import dataclass
 
-from payoffdsl.base import limits
-from payoffdsl.base.errors import Span, error
-from payoffdsl.graph import exact
+from payoffdsl.base.errors import Collector, Span, error
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Graph, Node, Origin
 from payoffdsl.product import schedules, values
@@ -42,14 +40,11 @@ class Site:
 
     def checked(self, op: str, *args: Node, safe: bool) -> Node:
         """An operation with a domain. Unless it is `safe`, every path is checked against it."""
-        if all(arg.op == "const" for arg in args):
-            try:
-                return self.graph.const(exact.apply(op, [arg.value for arg in args]))
-            except OverflowError:
-                raise limits.DIGITS.exceeded(self.span) from None
-            except ArithmeticError:
-                pass
-        return self.tagged(self.graph.make(op, *args, value=None if safe else "checked"))
+        node = self.tagged(self.graph.make(op, *args, value=None if safe else "checked"))
+        if node.static and op in ("pow", "exp"):
+            with Collector():  # too large is refused now; out of the domain, only if it is needed
+                self.facts.peek(node)
+        return node
 
     def whole(self, node: Node, span: Span, what: str) -> int:
         if not node.static:

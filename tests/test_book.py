@@ -1,0 +1,194 @@
+import json
+import math
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pyarrow.parquet
+import pytest
+from distributed import Client
+
+import payoffdsl
+from support import CASES, case, command
+
+OPTIONS = {"paths": 512, "seed": 5}
+MARKET = CASES / "core/phoenix3/market.toml"
+
+
+def write_book(folder, rows, header="id,product,quantity,coupon,knock_in"):
+    for name in ("phoenix1", "phoenix3", "digital"):
+        shutil.copy(CASES / "core" / name / "product.payoff", folder / f"{name}.payoff")
+    (folder / "book.csv").write_text("\n".join([header, *rows]), encoding="utf-8")
+    return folder / "book.csv"
+
+
+def many(count):
+    return [
+        f"t{i},phoenix{1 + 2 * (i % 2)}.payoff,{i - 7},{1 + i / 50},{50 + i % 9}%"
+        for i in range(count)
+    ]
+
+
+def priced(path, **options):
+    return payoffdsl.price_book(path, payoffdsl.load_market(MARKET), **(OPTIONS | options))
+
+
+def digits(book):
+    return sorted(book.to_dict()["trades"], key=lambda trade: trade["id"]), book.total
+
+
+def test_digits_do_not_depend_on_order_processes_or_company(tmp_path):
+    rows = many(30)
+    here = priced(write_book(tmp_path, rows), threads=1)
+    random.Random(0).shuffle(rows)
+    assert digits(priced(write_book(tmp_path, rows), threads=2)) == digits(here)
+    note, quoted = case("phoenix3")
+    alone = payoffdsl.price(note.with_terms({"coupon": 1.42, "knock_in": "53%"}), quoted, **OPTIONS)
+    assert (here.trades[21].price, here.trades[21].greeks) == (alone.price, alone.greeks)
+    total = math.fsum(x.quantity * x.price.value for x in here.trades)
+    assert here.total.currencies["USD"].price.value == pytest.approx(total)
+
+
+def test_error_bars_of_totals_allow_for_shared_paths(tmp_path):
+    hedged = priced(write_book(tmp_path, ["long,phoenix3.payoff,5", "short,phoenix3.payoff,-5"]))
+    assert hedged.total.currencies["USD"].greeks["delta.A"] == payoffdsl.Estimate(0, 0)
+    doubled = priced(write_book(tmp_path, ["a,phoenix3.payoff,1", "b,phoenix3.payoff,1"]))
+    assert doubled.total.currencies["USD"].price.stderr == pytest.approx(
+        2 * doubled.trades[0].price.stderr
+    )
+
+
+def test_a_book_as_a_spreadsheet_saves_it(tmp_path):
+    plain = priced(write_book(tmp_path, ["a,phoenix1.payoff,1500,2.5,0.55"]))
+    path = write_book(
+        tmp_path,
+        [";;;;", "a;phoenix1.payoff;1.500;2,5;55%"],
+        "Desk book\n\nID;Product;Quantity;Coupon;Knock in",
+    )
+    path.write_bytes(path.read_text().encode("utf-16"))
+    assert digits(priced(path)) == digits(plain)
+
+
+def test_bad_trades_are_reported_and_the_rest_priced(tmp_path):
+    rows = [
+        "good,phoenix1.payoff,1",
+        "=1+1,nowhere.payoff,1",
+        "typo,digital.payoff,1,2",
+        "count,digital.payoff,two",
+        "good,digital.payoff,1",
+    ]
+    arguments = ["book", write_book(tmp_path, rows), "--market", MARKET, "--paths", 64]
+    run = command(*arguments, "--json")
+    found = json.loads(run.stdout)
+    assert run.returncode == 2
+    assert ["error" in trade for trade in found["trades"]] == [False, True, True, True, True]
+    assert "no term `coupon`" in found["trades"][2]["error"]
+    assert found["total"]["complete"] is False
+    assert "incomplete" in run.stderr
+    assert "\ntrade,'=1+1," in command(*arguments, "--csv").stdout
+    command(*arguments, "--output", tmp_path / "out.parquet")
+    table = pyarrow.parquet.read_table(tmp_path / "out.parquet").to_pydict()
+    assert table["price"][0] == found["trades"][0]["price"]["value"]
+    assert table["kind"][-1] == "incomplete total"
+    assert not list(tmp_path.glob("*.part"))
+
+
+def test_an_interrupted_run_resumes_but_never_with_changed_inputs(tmp_path):
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    path = write_book(tmp_path, many(20))
+    whole = priced(path, threads=1)
+
+    def after_interruption(change=lambda: None, **options):
+        with pytest.raises(KeyboardInterrupt):
+            priced(write_book(tmp_path, many(20)), threads=1, progress=interrupt)
+        change()
+        return priced(path, threads=1, **options)
+
+    resumed = after_interruption()
+    assert (resumed.resumed, digits(resumed)) == (8, digits(whole))
+    assert not list(tmp_path.glob(".*"))
+    assert after_interruption(seed=6).resumed == 0
+
+    def edit():
+        for file in tmp_path.glob("phoenix?.payoff"):
+            file.write_text(file.read_text().replace("70%", "75%"))
+
+    assert after_interruption(edit).resumed == 0
+    assert after_interruption(
+        lambda: (tmp_path / ".book.csv.resume").write_text("damaged" * 99)
+    ).total.complete
+
+
+def test_a_killed_local_worker_loses_nothing(tmp_path):
+    killed = []
+
+    def kill_one(done, total):
+        workers = [x for x in psutil.Process().children() if "LokyProcess" in " ".join(x.cmdline())]
+        if not killed:
+            killed.append(workers[0].kill())
+
+    path = write_book(tmp_path, many(80))
+    assert digits(priced(path, threads=2, progress=kill_one)) == digits(priced(path, threads=1))
+    assert killed
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two workers, each a process of its own, on loopback."""
+    file = tmp_path / "scheduler.json"
+    shared = [
+        "--scheduler-file",
+        file,
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+
+    def start(module, *arguments):
+        line = [sys.executable, "-m", f"distributed.cli.{module}", *map(str, (*shared, *arguments))]
+        return subprocess.Popen(line, stderr=subprocess.DEVNULL, cwd=tmp_path)
+
+    processes = [start("dask_scheduler", "--port", 0)]
+    try:
+        processes += [start("dask_worker", "--no-nanny", "--nthreads", 1) for _ in range(2)]
+        for _ in range(600):
+            if file.exists() and file.read_text().endswith("}"):
+                break
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_same_digits_though_a_worker_is_killed(cluster, tmp_path):
+    address, workers = cluster
+    long_run = {"paths": 600_000, "seed": 2}
+    remote, local = (
+        payoffdsl.price(*case("phoenix1"), scheduler=x, **long_run) for x in (address, None)
+    )
+    assert (remote.price, remote.greeks) == (local.price, local.greeks)
+
+    def kill_one(done, total):
+        if done < total and workers[0].poll() is None:
+            os.kill(workers[0].pid, signal.SIGKILL)
+            workers[0].wait()
+
+    path = write_book(tmp_path, many(120))
+    assert digits(priced(path, scheduler=address, progress=kill_one)) == digits(
+        priced(path, threads=1)
+    )
+    assert workers[0].returncode == -signal.SIGKILL

@@ -1,0 +1,182 @@
+import numpy as np
+import pytest
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+
+import payoffdsl
+from payoffdsl.desk.inputs import bind
+from payoffdsl.engines import choice
+from payoffdsl.engines.program import program_of
+from payoffdsl.estimate import numbers
+from payoffdsl.estimate.pricing import Pricing
+from payoffdsl.estimate.running import Settings
+from payoffdsl.graph import normal
+from payoffdsl.graph.nodes import JUMP, Graph
+from payoffdsl.graph.walk import postorder
+from support import ENGINES, above, assert_close, case, figure, market, needs_aadc, paying, product
+
+
+@needs_aadc
+@pytest.mark.parametrize("name", ["phoenix3", "phoenix3_heston", "local_vol_digital", "tarf"])
+def test_the_kernel_runs_compiled_with_no_frozen_branch(name):
+    pricing = Pricing(bind(*case(name), None), Settings.of({"paths": 256, "threads": 1}), "first")
+    pricing.run()
+    families = pricing.valuation.search.families if pricing.valuation.search else ()
+    for kernel in (pricing.valuation.kernel, *(family.single for family in families)):
+        assert kernel.compiled["forward_kernels"] > 0
+        assert kernel.compiled["reverse_kernels"] > 0
+        assert kernel.tape.last_forward_used_compiled()
+        assert kernel.tape.last_reverse_used_compiled()
+        assert kernel.tape.num_passive_warnings() == 0
+
+
+@needs_aadc
+@pytest.mark.parametrize(
+    ("name", "count"), [("phoenix1", 17), ("phoenix3", 17), ("down_and_out", 50)]
+)
+def test_indicators_account_for_every_switch_that_aadc_finds(name, count):
+    from payoffdsl.engines.aadc_engine import AadcKernel
+
+    compilation = bind(*case(name), None).compilation
+    plain = compilation.present_value(compilation.payments)
+    indicators = [node for node in postorder([plain], lambda x: x.flags & JUMP) if node.op == "ge"]
+    kernel = AadcKernel(
+        program_of(compilation.simulation.realised([plain])), register_switches="jump"
+    )
+    assert len(kernel.tape.cmp_switches()) == len(indicators) == count
+    origins = [compilation.graph.origins[node] for node in indicators]
+    assert all(origin.day and set("<>") & set(origin.span.text) for origin in origins)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", ["phoenix3", "variance_trigger"])
+def test_a_seed_gives_the_same_digits_on_any_number_of_threads(name, engine):
+    runs = [
+        payoffdsl.price(*case(name), paths=40_000, seed=7, threads=n, engine=engine) for n in (1, 3)
+    ]
+    assert (runs[0].price, runs[0].greeks) == (runs[1].price, runs[1].greeks)
+    assert runs[0].paths == 40_000
+    assert payoffdsl.price(*case(name), paths=4096, seed=8, engine=engine).price != runs[0].price
+
+
+def test_without_aadc_numpy_runs_with_one_notice(monkeypatch):
+    monkeypatch.setattr(choice.importlib.util, "find_spec", lambda name: None)
+    valuation = payoffdsl.price(*case("digital"), paths=64)
+    assert valuation.engine == "numpy"
+    assert valuation.warnings == (choice.SLOW_PATH_NOTICE,)
+    with pytest.raises(payoffdsl.PayoffError, match="not installed"):
+        payoffdsl.price(*case("digital"), engine="aadc")
+
+
+def test_about_95_percent_of_error_bars_hold_the_truth():
+    inputs, truth = case("phoenix1"), {"delta.A": 0.081141, "vega.A": -36.0583}
+    runs = [payoffdsl.price(*inputs, paths=4096, seed=seed) for seed in range(100)]
+    for key, value in truth.items():
+        held = sum(abs(run.greeks[key].value - value) <= 2 * run.greeks[key].stderr for run in runs)
+        assert 89 <= held <= 99, key
+
+
+def test_a_new_market_or_number_needs_no_recompilation():
+    note = case("phoenix3")[0]
+
+    def quoted(spot, vol):
+        return market(0.01, A={"spot": spot, "vol": vol}, B={}, C={})
+
+    payoffdsl.price(note, quoted(100, 0.2), paths=256)
+    reused = payoffdsl.price(note.with_terms({"coupon": 3}), quoted(80, 0.4), paths=256)
+    assert note._kernels[0].compilations == 1
+    fresh = payoffdsl.price(
+        case("phoenix3")[0].with_terms({"coupon": 3}), quoted(80, 0.4), paths=256
+    )
+    assert (reused.price, reused.greeks) == (fresh.price, fresh.greeks)
+
+
+def test_a_kernel_is_not_reused_once_a_folded_answer_changes():
+    note = product("""
+        terms:
+            side = 1
+        on 2027-01-01:
+            pay 1 if side * A > side * 105 and A at 2026-01-01 > 90 else 0
+    """)
+    for side, spot, expected in [(1, 100, above(105)), (-1, 100, 1 - above(105)), (1, 80, 0)]:
+        found = payoffdsl.price(note.with_terms({"side": side}), market(A={"spot": spot}), paths=64)
+        assert_close(found.price, expected * np.exp(-0.03))
+
+
+def test_a_tolerance_adds_paths_until_it_is_met():
+    loose, tight = (
+        payoffdsl.price(*case("phoenix1"), tolerance=x, greeks="first") for x in (0.01, 0.0007)
+    )
+    assert loose.paths < tight.paths
+    assert max(tight.price.stderr, tight.greeks["delta.A"].stderr) <= 0.0007
+    assert tight.price == payoffdsl.price(*case("phoenix1"), paths=tight.paths).price
+    capped = payoffdsl.price(*case("phoenix1"), tolerance=1e-9, paths=20_000)
+    assert capped.paths == 20_000
+    assert "not reached" in capped.warnings[0]
+
+
+def test_second_order_greeks_of_an_exchange_option():
+    def margrabe(a=100.0, b=100.0, vol=0.2):
+        deviation = np.sqrt(vol**2 + 0.09 - vol * 0.3)
+        upper = np.log(a / b) / deviation + deviation / 2
+        return a * ndtr(upper) - b * ndtr(upper - deviation)
+
+    def cross(one, other, sizes):
+        base = {"a": 100.0, "b": 100.0, "vol": 0.2}
+        total = 0
+        for i in (1, -1):
+            for j in (1, -1):
+                moved = dict(base)
+                moved[one] += i * sizes[0]
+                moved[other] += j * sizes[1]
+                total += i * j * margrabe(**moved)
+        return total / (4 * sizes[0] * sizes[1])
+
+    found = payoffdsl.price(
+        paying("max(A - B, 0)", "A, B"),
+        market(A={"vol": 0.2}, B={"vol": 0.3}),
+        greeks="all",
+        paths=2**21,
+    )
+    expected = {
+        "gamma.A": cross("a", "a", (0.1, 0.1)),
+        "gamma.A/B": cross("a", "b", (0.1, 0.1)),
+        "vanna.A": cross("a", "vol", (0.1, 1e-3)),
+        "volga.A": cross("vol", "vol", (1e-3, 1e-3)),
+    }
+    for key, value in expected.items():
+        assert_close(figure(found, key), value, slack=0.002 * abs(value), noise=0.2)
+
+
+def test_sobol_blocks_are_scipys_points():
+    blocks = np.hstack([numbers.sobol_block(30, first, 64) for first in range(0, 256, 64)])
+    ours = numbers._reversed(blocks).T / 2**32
+    assert sorted(map(tuple, ours)) == sorted(map(tuple, qmc.Sobol(30, scramble=False).random(256)))
+
+
+def test_scrambling_keeps_one_point_in_every_cell():
+    keys = numbers.random_bits(np.random.default_rng(0), 6).reshape(3, 2, 1)
+    x, y = numbers._reversed(numbers.scrambled(numbers.sobol_block(2, 0, 256), keys))
+    assert len({(a >> 28, b >> 28) for a, b in zip(x, y, strict=True)}) == 256
+
+
+def test_table_of_normals_has_the_right_moments_and_cells():
+    bits = numbers._reversed((np.arange(2**20, dtype=np.uint64) * 4096 + 2048).astype(np.uint32))
+    bits ^= numbers.random_bits(np.random.default_rng(0), len(bits)) & np.uint32(0xFFF00000)
+    numbers.normals(bits, found := np.empty(len(bits)))
+    assert np.abs(ndtr(np.sort(found)) - (np.arange(2**20) + 0.5) / 2**20).max() < 2e-5
+    assert (found.mean(), found.var(), (found**4).mean()) == pytest.approx((0, 1, 3), abs=1e-3)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_normal_distribution_in_the_graph(engine):
+    graph = Graph()
+    x, shift = graph.leaf("normal", 0), graph.leaf("input", "shift")
+    points = np.linspace(-6, 6, 241)
+    kernel = choice.build_kernel(engine, [normal.cdf(x + shift)])
+    values, gradient = kernel.gradient({shift: 0.0}, [points])
+    assert values[0] == pytest.approx(ndtr(points), abs=1e-10)
+    assert gradient[0] == pytest.approx(np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi), abs=1e-7)
+    chances = np.linspace(0.001, 0.999, 200)
+    inverse = choice.build_kernel(engine, [normal.inverse_cdf(x)]).values({}, [chances])
+    assert inverse[0] == pytest.approx(ndtri(chances), abs=1e-9)

@@ -1,0 +1,110 @@
+"""The same inputs, as people really save them."""
+
+import datetime
+import re
+
+import openpyxl
+import pytest
+
+import payoffdsl
+from support import CASES, errors_of, product
+
+FOLDER = CASES / "terms" / "seasoned"
+NAMES = ("product.payoff", "market.toml", "fixings.csv")
+KEYWORDS = (
+    r"\b(terms|let|state|on|if|else|pay|stop|every|after|until|at|as|min|spot|vol|rates|date)\b"
+)
+
+
+def from_word(text):
+    text = re.sub(r'"([^"]*)"', r"“\1”", text).replace(">=", "≥").replace(" * ", " × ")
+    return (
+        text.replace(" = ", "\u00a0=\u00a0")
+        .replace("1 + missed", "1 − −missed")
+        .replace("\n\n", "\n\u00a0\n")
+    )
+
+
+SAVINGS = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "Windows-1252": lambda text: ("# Société Générale’s\n" + text).encode("cp1252"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "tabs": lambda text: text.replace("    ", "\t").encode(),
+    "capitals": lambda text: re.sub(KEYWORDS, lambda word: word[0].upper(), text).encode(),
+    "Word": lambda text: from_word(text).encode(),
+}
+
+
+def figures(folder):
+    inputs = payoffdsl.load_product(folder / NAMES[0]), payoffdsl.load_market(folder / NAMES[1])
+    found = payoffdsl.price(*inputs, paths=64)
+    return found.price, found.greeks["delta.A"], found.status.states
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+def test_every_input_gives_the_same_result(saving, tmp_path):
+    for name in NAMES:
+        (tmp_path / name).write_bytes(SAVINGS[saving]((FOLDER / name).read_text()))
+    assert figures(tmp_path) == figures(FOLDER)
+
+
+NOTE = "on [2026-01-13, 2026-02-03]:\n    pay A\n    pay B"
+CLOSES = [1234.5, 50, 1300, 49.125]
+
+
+def closes(path):
+    return [payment.amount for payment in payoffdsl.replay(product(NOTE, "A, B"), path).payments]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,A,B\n2026-01-13,1234.5,50\n2026-02-03,1300,49.125",
+        "Closing levels\nExported,2026-03-01\n\nB,Date,a,Comment\n49.125,2026-02-03,1300,\n,,,\n50,2026-01-13,1234.5,fine\n\nSource: exchange",
+        "Datum;A;B\n13.01.2026;1.234,5;50\n03.02.2026;1 300;49,125",
+        'date,A,B\n1/13/2026,"1,234.50",50\n2/3/2026,"1,300.00",49.125',
+        "date\tA\tB\n13-Jan-26\t1'234.5\t50\nTue, February 3rd, 2026\t1300\t49.125",
+        "sep=;\n;A;B\n20260113;1234.5;50\n2026-01-14 00:00:00;#N/A;\n46056;1300;49.125",
+        "date,underlying,close\n2026/02/03,B,49.125\n2026/01/13,A,1234.5\n2026/01/13,B,50\n2026/02/03,A,1300",
+        "Ticker;Day;Volume;Price\nA;13/01/2026;7;1234,5\nB;13/01/2026;7;50\nA;03/02/2026;7;1300\nB;03/02/2026;7;49,125",
+    ],
+)
+def test_layouts_of_fixings(text, tmp_path):
+    (tmp_path / "f.csv").write_text(text, encoding="utf-8")
+    assert closes(tmp_path / "f.csv") == CLOSES
+
+
+def test_fixings_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    rows = [
+        ["Fixings"],
+        [],
+        [None, "Date", "A", "B"],
+        [None, datetime.datetime(2026, 2, 3), 1300, 49.125],
+    ]
+    for row in [*rows, [None, "13 Jan 2026", 1234.5, "50"]]:
+        book.active.append(row)
+    book.save(tmp_path / "f.xlsx")
+    assert closes(tmp_path / "f.xlsx") == CLOSES
+
+
+@pytest.mark.parametrize(
+    ("rows", "line", "words"),
+    [
+        ("03/04/2026,1,1\n05/04/2026,1,1", 2, "03 April 2026 or 04 March 2026"),
+        ("13/01/2026,1,1\n01/14/2026,1,1", 3, "swaps day and month"),
+        ('2026-01-13,"1,234",50', 2, "ambiguous"),
+        ("2026-01-13,1234,5,50", 2, "4 cells"),
+        ("2026-01-13,12,50\n2026-01-14,1O0,50", 3, "not a number"),
+        ("2026-01-13,12,50\n2026-01-13,13,50", 3, "different close"),
+        ("2026-01-13,12,50\n2026-02-31,13,50", 3, "not a date"),
+        ("2026-01-13,0,50", 2, "not positive"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_never_guessed(rows, line, words, tmp_path):
+    (tmp_path / "f.csv").write_text("date,A,B\n" + rows)
+    (found,) = errors_of(closes, tmp_path / "f.csv")
+    assert words in found.message
+    assert found.span.line == line
