@@ -32,6 +32,9 @@ class Table:
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
             sides = ["left" if i in self.text_columns else "right" for i in range(len(cells))]
+            sides = [
+                x + ";white-space:nowrap" * (len(c) < 24) for x, c in zip(sides, cells, strict=True)
+            ]
             pairs = zip(sides, map(html.escape, cells), strict=True)
             return (
                 "<tr>"
@@ -89,7 +92,7 @@ def shown(value: Plain) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share + 0.0:.2f}%"
+    return f"{round(100 * share, 1) + 0.0:.1f}%"
 
 
 def digits(estimate: Estimate, scale: float = 1.0) -> tuple[str, str]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.engines.program import Array
+from payoffdsl.engines.program import Array, Kernel
+from payoffdsl.estimate.compilation import Compilation
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.walk import rewrite
 
@@ -21,10 +22,9 @@ class Diagram:
     totals: dict[str, Array]  # by the way there
 
 
-def payoff_diagram(product: Product, market: Market, steps: int | None) -> Diagram:
-    """A path-dependent payout needs a path, so two are drawn: a straight line, and a late move."""
-    bound = bind(product, market, steps, alone=True)
-    compilation = bound.compilation
+def _scenario_kernel(compilation: Compilation) -> Kernel:
+    """From the final level, the level until then, and whether to go straight: the total paid, and
+    whether the product ends early."""
     graph, payoff, simulation = compilation.graph, compilation.payoff, compilation.simulation
     final, waiting, straight = (graph.leaf("normal", index) for index in range(3))
     times = [simulation.curves.time(day) for day in payoff.dates]
@@ -58,7 +58,13 @@ def payoff_diagram(product: Product, market: Market, steps: int | None) -> Diagr
     called = graph.total(
         x.condition.select(1, 0) for x in payoff.endings if simulation.curves.time(x.day) < last
     )
-    kernel = build_kernel("numpy", [on_path(total, 0.0), on_path(called, 0.0)])
+    return build_kernel("numpy", [on_path(total, 0.0), on_path(called, 0.0)])
+
+
+def payoff_diagram(product: Product, market: Market, steps: int | None) -> Diagram:
+    """A path-dependent payout needs a path, so two are drawn: a straight line, and a late move."""
+    bound = bind(product, market, steps)
+    kernel = bound.compilation.extra(Diagram, lambda: _scenario_kernel(bound.compilation))
 
     def run(finals: Array, levels: Array | float, is_straight: float) -> Array:
         rows = np.broadcast_arrays(finals, levels, is_straight)

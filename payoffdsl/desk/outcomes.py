@@ -60,6 +60,7 @@ class Outcomes(Answer):
     price: Estimate
     flows: tuple[ExpectedFlow, ...]
     calls: tuple[Call, ...]  # each date on which a `stop` can run
+    early_call_chance: Estimate  # of a `stop` before the last date
     notional: float
     loss_chance: Estimate  # that the total payout is below the notional
     expected_life: Estimate  # years from the valuation date
@@ -71,6 +72,7 @@ class Outcomes(Answer):
         return [
             *({"kind": "flow", **plain_data(flow)} for flow in self.flows),
             *({"kind": "call", **plain_data(call)} for call in self.calls),
+            {"kind": "early call", "chance": plain_data(self.early_call_chance)},
             {"kind": "loss", "chance": plain_data(self.loss_chance), "amount": self.notional},
             {"kind": "expected life", "years": plain_data(self.expected_life)},
             *(
@@ -82,10 +84,7 @@ class Outcomes(Answer):
     def _tables(self) -> list[Table]:
         summary = [
             [f"price, {self.currency}", with_error(self.price)],
-            [
-                "chance of a call, on any date",
-                percent(sum(call.chance.value for call in self.calls)),
-            ],
+            ["chance of an early call", percent(self.early_call_chance.value)],
             [
                 f"chance of a loss: getting back less than {amount(self.notional)}",
                 percent(self.loss_chance.value),
@@ -159,7 +158,10 @@ class _Questions:
             graph.total(x * (years(day) - last) for day, x in zip(stops, calls, strict=True)) + last
         )
         past = [flow.amount for flow in payoff.flows if flow.paid < today]
-        self.nodes = [graph.total([*past, *compilation.payments]), compilation.value, life]
+        early = graph.total(
+            x for day, x in zip(stops, calls, strict=True) if day < payoff.dates[-1]
+        )
+        self.nodes = [graph.total([*past, *compilation.payments]), compilation.value, life, early]
         self.nodes.append(graph.total([*past, *compilation.treated.values]))
         for chance, ((day, _), group) in zip(chances, self.flows.items(), strict=False):
             expected = graph.total(compilation.treated.values[i] for i in group)
@@ -172,9 +174,15 @@ def outcomes(
 ) -> Outcomes:
     """Expected cash flows, chances of calls, coupons and a loss, life, and the payout's spread."""
     settings = Settings.of(options)
-    bound = bind(product, market, settings.steps, alone=True)
+    while True:
+        bound = bind(product, market, settings.steps)
+        questions = bound.compilation.extra(
+            _Questions, functools.partial(_Questions, bound, market.date)
+        )
+        # They were built for the compilation's first inputs, and may rest on facts that ours lack.
+        if bound.compilation.facts.hold_for(bound.known):
+            break
     invested = notional_of(bound.compilation.payoff, bound.known) if notional is None else notional
-    questions = _Questions(bound, market.date)
     measurement = Measurement(bound, settings.engine, questions.nodes)
     maker = path_maker(bound, settings)
     kept: list[Array] = []
@@ -193,7 +201,7 @@ def outcomes(
 
     total = running.accumulate(sums(), settings.paths, settings)
     found = map(Estimate.of, total[:-1] / total[-1])
-    loss, price, life, mean = (next(found) for _ in range(4))
+    loss, price, life, early, mean = (next(found) for _ in range(5))
     flows = tuple(
         ExpectedFlow(*key, next(found), next(found), next(found)) for key in questions.flows
     )
@@ -201,7 +209,17 @@ def outcomes(
     payout = _distribution(mean, np.concatenate(kept))
     notes = messages(product, options, settings, *bound.warnings)
     return Outcomes(
-        "risk-neutral", price, flows, calls, invested, loss, life, payout, product.currency, notes
+        "risk-neutral",
+        price,
+        flows,
+        calls,
+        early,
+        invested,
+        loss,
+        life,
+        payout,
+        product.currency,
+        notes,
     )
 
 

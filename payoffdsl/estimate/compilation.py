@@ -13,6 +13,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,6 +34,8 @@ from payoffdsl.product import checking, lint, terms
 from payoffdsl.product.payoff import History
 from payoffdsl.syntax import tree
 
+T = TypeVar("T")
+
 
 class Compilation:
     """One product in one setting. Node lists have an entry for each flow that is still to be paid."""
@@ -49,7 +52,7 @@ class Compilation:
         self.graph, self.facts, self.setting = payoff.graph, payoff.facts, setting
         self.facts.inputs.update(quotes)
         spots = {name: float(spot) for name, spot in market.spots.items()}
-        self.warnings = (*payoff.warnings, *lint.mismatched_scales(payoff, file, spots))
+        self.scales = lint.scales(payoff, file, spots)
         self.flows = [flow for flow in payoff.flows if flow.paid >= market.date]
         self.discounts = [self.graph.leaf("discount", flow.paid) for flow in self.flows]
         payments = [flow.condition.select(flow.amount, 0) for flow in self.flows]
@@ -63,8 +66,16 @@ class Compilation:
         left = self.present_value([x if searched else self.graph.zero for x, searched in split])
         self.surfaces = surfaces_of(left, self.simulation, self.facts)
         self.value = self.present_value(self.treated.values)
-        self._kernels: dict[tuple[object, ...], Kernel] = {}
-        self._lock = threading.Lock()
+        self._extras: dict[object, Any] = {}
+        self._lock = threading.RLock()
+
+    def extra(self, key: object, build: Callable[[], T]) -> T:
+        """Something more that is built on this graph, once. Only one thread builds at a time."""
+        with self._lock:
+            if key not in self._extras:
+                self._extras[key] = build()
+            built: T = self._extras[key]
+            return built
 
     def watched(self, nodes: Sequence[Node]) -> list[Node]:
         return expand_watches(nodes, self.simulation, self.facts)
@@ -79,11 +90,9 @@ class Compilation:
         return self.graph.total(discount * amount for discount, amount in by_date.items())
 
     def kernel(self, engine: str, outputs: Sequence[Node]) -> Kernel:
-        key = (engine, *outputs)
-        with self._lock:
-            if key not in self._kernels:
-                self._kernels[key] = build_kernel(engine, self.simulation.realised(outputs))
-            return self._kernels[key]
+        return self.extra(
+            (engine, *outputs), lambda: build_kernel(engine, self.simulation.realised(outputs))
+        )
 
     def _ranges(self, nodes: Sequence[Node]) -> Callable[[Known], list[tuple[float, float]]]:
         kernel = build_kernel("numpy", self.simulation.realised(nodes))
@@ -155,4 +164,8 @@ def _reviewed(bound: Bound, market: MarketData) -> Bound:
         raise PayoffError(errors[: Collector.MOST])
     direction = simulation.drivers.line(bound.known)[0]
     bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
-    return replace(bound, warnings=(*bound.warnings, *bound.compilation.warnings, *found[:5]))
+    own = (
+        *bound.compilation.payoff.warnings,
+        *lint.mismatched(bound.compilation.scales, bound.known),
+    )
+    return replace(bound, warnings=(*bound.warnings, *own, *found[:5]))

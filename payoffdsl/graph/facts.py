@@ -76,7 +76,8 @@ class Facts:
 
     def hold_for(self, known: Known) -> bool:
         try:
-            return all(question(known) == answer for question, answer in self._answers.values())
+            answers = list(self._answers.values())  # another thread may be asking more
+            return all(question(known) == answer for question, answer in answers)
         except PayoffError:
             return False
 

@@ -35,7 +35,7 @@ class LineIntegrator:
         self._cases = Recursion(self._cases_of)
         self._pieces_left = _MOST_PIECES
         self._copies_left = _MOST_COPIES
-        self.ends: set[Node] = set()  # the roots that are left after merging
+        self._ends: set[Node] = set()
         self._chance = Recursion(self._chance_below)
         self._is_known = Recursion(self._follows_from_ends)
 
@@ -130,14 +130,18 @@ class LineIntegrator:
                     or not all(x.slope for x in levels)
                 ):
                     return None
-        self.ends.update(end for interval, _ in pieces or () for end in interval if end)
+        self._ends.update(end for interval, _ in pieces or () for end in interval if end)
         return pieces
 
     def _follows_from_ends(self, end: Node) -> Generator[Node, bool, bool]:
         if end.op not in ("min", "max"):
             return False
         a, b = end.args
-        return (a in self.ends or (yield a)) and (b in self.ends or (yield b))
+        return (a in self._ends or (yield a)) and (b in self._ends or (yield b))
+
+    def merged_roots(self) -> int:
+        """How many roots are left: those that are not just the least or greatest of other ones."""
+        return sum(not self._is_known(end) for end in self._ends)
 
     def _chance_below(self, end: Node) -> Generator[Node, Node, Node]:
         """Φ is monotone, so it is taken before or after a min or max, whichever needs fewer of it."""

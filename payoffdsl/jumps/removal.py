@@ -49,4 +49,6 @@ def remove_jumps(
         x for root, x in finder.unconverged.items() if root in used
     )
     searched = [pieces is None for pieces in found]
-    return Treated(split, values, searched, integrator.roots, len(integrator.ends), unconverged)
+    return Treated(
+        split, values, searched, integrator.roots, integrator.merged_roots(), unconverged
+    )

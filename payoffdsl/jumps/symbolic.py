@@ -109,7 +109,9 @@ def _root(g: Any, logs: dict[Any, Any]) -> Any | None:
         return None
     fixed, moving = (-sides[0] / sides[1]).as_independent(*logs, as_Add=False)
     powers = moving.as_powers_dict()
-    if not set(powers) <= set(logs):
+    if not set(powers) <= set(logs) or fixed.could_extract_minus_sign():
         return None
-    line = sympy.log(fixed) + sum(power * logs[level] for level, power in powers.items())
-    return sympy.solve_linear(line, symbols=[sympy.Symbol("u")])[1]
+    line = sympy.expand_log(sympy.log(fixed), force=True) + sum(
+        power * logs[level] for level, power in powers.items()
+    )
+    return sympy.together(sympy.solve_linear(line, symbols=[sympy.Symbol("u")])[1])

@@ -81,7 +81,7 @@ def payout_chart(outcomes: Outcomes) -> str:
         middles = (edges[1:] + edges[:-1]) / 2
         colours = [_RED if edge <= outcomes.notional else _BLUE for edge in edges[1:]]
         axes.bar(middles, outcomes.payout.chances, 0.9 * np.diff(edges), color=colours)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
     return _chart(
         "Chance of each total payout (risk-neutral)", f"total paid, {outcomes.currency}", draw
@@ -94,7 +94,7 @@ def calls_chart(outcomes: Outcomes) -> str:
         axes.bar(range(len(chances)), chances, color=_BLUE)
         ticks = range(0, len(chances), -(-len(chances) // 4))
         axes.set_xticks(ticks, [f"{outcomes.calls[i].date:%d %b %Y}" for i in ticks])
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
     return (
         _chart("Chance of ending on each date (risk-neutral)", "", draw) if outcomes.calls else ""

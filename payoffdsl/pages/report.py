@@ -44,20 +44,14 @@ def tables_html(tables: Iterable[Table]) -> str:
 
 def headline(valuation: Valuation, expected: Outcomes) -> str:
     value, stderr = digits(valuation.price)
-    cards = [(f"Price, {valuation.currency}", value, f"± {stderr} standard error")]
+    cards = [(f"Price, {valuation.currency}", value, f"± {stderr} std. error")]
     if expected.calls:
-        cards.append(
-            (
-                "Chance of a call",
-                percent(sum(x.chance.value for x in expected.calls)),
-                "risk-neutral",
-            )
-        )
+        cards.append(("Early call", percent(expected.early_call_chance.value), "risk-neutral"))
     cards.append(
         (
-            "Chance of a loss",
+            f"Loss on {amount(expected.notional)}",
             percent(expected.loss_chance.value),
-            f"under {amount(expected.notional)}, risk-neutral",
+            "risk-neutral",
         )
     )
     cards.append(("Expected life", f"{expected.expected_life.value:.2f} years", "risk-neutral"))
@@ -178,7 +172,7 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         style=(ASSETS / "tables.css").read_text(encoding="utf-8"),
         title=html.escape(product.name),
         subtitle=html.escape(
-            f"{', '.join(product.underlyings)} · {product.currency} · valued on {market.date:%d %B %Y}"
+            f"{', '.join(product.underlyings)} · {product.currency} · valued on {market.date.day} {market.date:%B %Y}"
         ),
         headline=headline(valuation, expected),
         warnings=f'<ul class="warnings">{notes}</ul>' if notes else "",

@@ -33,7 +33,7 @@ def read(
     problems.raise_errors()
     for block in file.blocks:
         lint.unreachable(block.body, lowering.reached, problems)
-    problems.add(*lint.mismatched_scales(payoff, file))
+    problems.add(*lint.mismatched(lint.scales(payoff, file), payoff.facts.peek))
     return file, problems.warnings
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, warning
+from payoffdsl.base.errors import Collector, Diagnostic, Span, warning
+from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.product.payoff import Payoff
@@ -35,12 +37,21 @@ def _when_flat(payoff: Payoff, node: Node, levels: Mapping[str, float]) -> float
     return float(payoff.facts.peek(rewrite([node], rule, lambda part: part.flags & LEVEL)[0]))
 
 
-def mismatched_scales(
+class Scale(NamedTuple):
+    """A fixed number that is compared with a performance, or with a level."""
+
+    fixed: Node
+    span: Span
+    is_performance: bool
+
+
+def scales(
     payoff: Payoff, file: tree.File, spots: Mapping[str, float] | None = None
-) -> Iterable[Diagnostic]:
-    """A performance compared with 70, or a level with 70%. A market's spots reveal more of them."""
-    names = [underlying.name for underlying in file.underlyings]
+) -> list[Scale]:
+    """A market's spots reveal more of them: a level over a printed strike is a performance."""
+    levels = spots or dict.fromkeys((underlying.name for underlying in file.underlyings), 100.0)
     written = {term.name: term.value.span.text for term in file.terms}
+    result = []
     for found in payoff.comparisons:
         sides = [(found.left, found.link), (found.right, found.link + 1)]
         for (moving, _), (fixed, place) in (sides, sides[::-1]):
@@ -49,21 +60,26 @@ def mismatched_scales(
             if moving.static or moving.flags & JUMP or not fixed.static:
                 continue
             span = found.expr.operands[place].span
-            levels = spots or dict.fromkeys(names, 100.0)
-            try:
-                barrier = abs(float(payoff.facts.peek(fixed)))
+            with Collector():  # a formula may have no value when nothing moves
+                payoff.facts.peek(fixed)
                 usual = abs(_when_flat(payoff, moving, levels))
                 doubled = abs(_when_flat(payoff, moving, {n: 2 * x for n, x in levels.items()}))
-            except PayoffError:
-                continue
-            over_a_strike = (
-                spots and usual not in spots.values() and abs(doubled - 2 * usual) < 1e-9
-            )
-            is_ratio = 0.5 <= usual <= 2 and (over_a_strike or abs(doubled - usual) < 1e-9)
-            if is_ratio and barrier >= 20:
-                message = f"a performance, which starts near 100%, is compared with {barrier:g}"
-                yield warning(message, span, f"did you mean {barrier:g}%?")
-            is_level = usual >= 20 and usual in levels.values()
-            if is_level and 0 < barrier <= 2 and "%" in written.get(span.text, span.text):
-                hint = "divide the level by its initial value, as in `A / A at start`"
-                yield warning(f"a level is compared with {100 * barrier:g}%", span, hint)
+                is_level = usual in levels.values()
+                over_a_strike = spots and not is_level and abs(doubled - 2 * usual) < 1e-9
+                if 0.5 <= usual <= 2 and (over_a_strike or abs(doubled - usual) < 1e-9):
+                    result.append(Scale(fixed, span, True))
+                elif is_level and usual >= 20 and "%" in written.get(span.text, span.text):
+                    result.append(Scale(fixed, span, False))
+    return result
+
+
+def mismatched(found: Iterable[Scale], known: Known) -> Iterable[Diagnostic]:
+    """A performance compared with 70, or a level with 70%."""
+    for fixed, span, is_performance in found:
+        barrier = abs(float(known(fixed)))
+        if is_performance and barrier >= 20:
+            message = f"a performance, which starts near 100%, is compared with {barrier:g}"
+            yield warning(message, span, f"did you mean {barrier:g}%?")
+        elif not is_performance and 0 < barrier <= 2:
+            hint = "divide the level by its initial value, as in `A / A at start`"
+            yield warning(f"a level is compared with {100 * barrier:g}%", span, hint)

@@ -44,11 +44,18 @@ def literal_inputs(file: tree.File) -> dict[str, Fraction]:
 
 
 def shape(file: tree.File) -> tuple[object, ...]:
-    """Equal for products that differ only in their literal inputs."""
-    return file.source, *(
-        (name, None if isinstance(expr, tree.Number) else expr.span.text)
-        for term, key in input_names(file).items()
-        for name, expr in _written(term, key).items()
+    """Equal for products that differ only in their literal inputs, set or retyped."""
+    written = [
+        item for term, key in input_names(file).items() for item in _written(term, key).items()
+    ]
+    cuts = [0, *(edge for span in file.literals for edge in (span.start, span.end))]
+    return (
+        file.source.name,
+        *(
+            file.source.text[start:end]
+            for start, end in zip(cuts[::2], [*cuts[1::2], None], strict=True)
+        ),
+        *((name, None if isinstance(x, tree.Number) else x.span.text) for name, x in written),
     )
 
 

@@ -51,6 +51,13 @@ class _Assembler:
         for line in nest(self.source, straighten(self.source.text), self.problems):
             with self.problems:
                 self.top_line(line)
+        values = [term.value for term in self.all(tree.Term)]
+        entries = [
+            x
+            for value in values
+            for x in (value.items if isinstance(value, tree.Items) else [value])
+        ]
+        literals = [entry.span for entry in entries if isinstance(entry, tree.Number)]
         return tree.File(
             self.source,
             self.headings,
@@ -59,6 +66,7 @@ class _Assembler:
             self.all(tree.State),
             self.all(tree.Require),
             self.all(tree.Block),
+            tuple(sorted(literals, key=lambda span: span.start)),
         )
 
     def all(self, kind: type[T]) -> tuple[T, ...]:

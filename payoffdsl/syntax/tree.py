@@ -232,6 +232,9 @@ class File:
     states: tuple[State, ...]
     requires: tuple[Require, ...]
     blocks: tuple[Block, ...]
+    literals: tuple[
+        Span, ...
+    ]  # of the terms, and entries of lists, that are plain numbers; in order
 
     @property
     def underlyings(self) -> tuple[Underlying, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import html
 import re
 from collections.abc import Callable
@@ -27,11 +28,16 @@ from payoffdsl.syntax import tree
 
 Json = dict[str, Any]
 _COMPILER = Compiler(most_nodes=600_000)
-_NUMBERS_PER_REFRESH = 6_000_000
+_NUMBERS_PER_REFRESH = 7_000_000
 _SETTING = re.compile(
     r'^[ \t]*(?:\[(?P<section>[^]\n]*)\]|(?P<key>"[^"\n]*"|[\w-]+) *= *(?P<value>"[^"\n]*"|[-+\d][\w.+-]*))[ \t]*(#.*)?$',
     re.M,
 )
+
+
+@functools.lru_cache(maxsize=4)
+def _product(text: str) -> Product:
+    return checked_product(files.source_of(text, "product", limits.PRODUCT_BYTES), {}, _COMPILER)
 
 
 @dataclass(frozen=True)
@@ -45,9 +51,7 @@ class Request:
         return value
 
     def product(self) -> Product:
-        return checked_product(
-            files.source_of(self.text("product"), "product", limits.PRODUCT_BYTES), {}, _COMPILER
-        )
+        return _product(self.text("product"))
 
     def market(self) -> Market:
         tables = self.body.get("tables")
@@ -141,7 +145,7 @@ def figures(request: Request) -> Json:
         "greeks": tables_html(valuation._tables()),
         "outcomes": tables_html(expected._tables()),
     }
-    return {"panels": panels, "price": valuation.price.value}
+    return {"panels": panels, "price": valuation.price.value, "notional": expected.notional}
 
 
 def ladders(request: Request) -> Json:

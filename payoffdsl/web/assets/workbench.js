@@ -72,11 +72,13 @@ function write(file, field, text) {
 }
 
 function showFields(container, file, fields) {
-  if (container.contains(document.activeElement)) return; // never under the user's fingers
+  // Never under the user's fingers, unless the text has since changed some other way.
+  const typing = container.contains(document.activeElement) && document.activeElement.field;
+  if (typing && sessions[file].getTextRange(rangeOf(file, typing)) === typing.text) return;
   container.replaceChildren(...fields.flatMap((field, index) => {
     const quoted = field.text.startsWith('"');
     const value = quoted ? field.text.slice(1, -1) : field.text;
-    const input = element("input", { value, title: value, name: [field.group, field.name].filter(Boolean).join(".") });
+    const input = element("input", { field, value, title: value, name: [field.group, field.name].filter(Boolean).join(".") });
     input.oninput = () => {
       const quote = quoted || (file === "market" && /%|bp/.test(input.value));
       write(file, field, quote ? `"${input.value}"` : input.value);
@@ -107,7 +109,7 @@ async function refresh() {
       byId(id).innerHTML = markup; // the server has escaped every text in it
       byId(id).classList.remove("stale");
     }
-    if ("price" in answer) byId("solve-price").placeholder = Number(answer.price.toPrecision(3));
+    if ("notional" in answer) byId("solve-price").placeholder = answer.notional;
   }
   status("Up to date");
 }
