@@ -74,7 +74,9 @@ _HOMES = {
     "desk.calibrate": "Calibration calibrate",
     "desk.compare": "Comparison compare",
     "desk.explain": "Explanation explain",
-    "desk.inputs": "Market Product load_market load_product market_from_dict parse_market parse_product",
+    "desk.inputs": (
+        "Market Product load_market load_product market_from_dict parse_market parse_product"
+    ),
     "desk.ladder": "Ladder ladder",
     "desk.outcomes": "Outcomes outcomes",
     "desk.price": "Valuation price",

@@ -3,12 +3,12 @@
 import random
 
 import numpy as np
+from support import market, text_of
 
 from payoffdsl.bench.cases import Case
 from payoffdsl.desk.inputs import bind
 from payoffdsl.engines.choice import choose_engine
 from payoffdsl.graph.facts import Known
-from support import market, text_of
 
 LEVELS = [
     "a", "b", "min(perf)", "max(perf)", "average(perf)", "rank(perf, 2)", "a / b", "1 + a - b",
@@ -61,7 +61,8 @@ def random_product(seed):
                 *[f"{x} {pick(['<', '<=', '>', '>='])} {bar}"] * 6,
                 f"90% < {x} <= barrier",
                 f"any({pick(LEVELS[:8])} < 88% over dates)",
-                f"any({pick(LEVELS[:5])} {pick(['<= 85%', '> 125%'])} over continuously from start until end)",
+                f"any({pick(LEVELS[:5])} {pick(['<= 85%', '> 125%'])} "
+                "over continuously from start until end)",
                 f"count({pick(LEVELS[:8])} > {bar} over dates) >= 2",
                 f"count(perf > {bar}) == 1",
                 pick(["misses >= 2", "flag", "not flag", "a == min(perf)"]),

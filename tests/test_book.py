@@ -12,9 +12,9 @@ import psutil
 import pyarrow.parquet
 import pytest
 from distributed import Client
+from support import CASES, case, command
 
 import payoffdsl
-from support import CASES, case, command
 
 OPTIONS = {"paths": 512, "seed": 5}
 MARKET = CASES / "core/phoenix3/market.toml"

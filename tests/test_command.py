@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import pytest
-
 from support import CASES, HAS_AADC, case_arguments, command, text_of
 
 
@@ -36,7 +35,8 @@ def test_json_is_the_agreed_object():
     assert found["seconds"].keys() == {"compile", "run"}
     assert (found["currency"], found["paths"], found["seed"]) == ("USD", 1000, 0)
     assert found["engine"] == ("aadc" if HAS_AADC else "numpy")
-    keys = "delta.A vega.B dividend.C rho.USD correlation.A/C term.coupon gamma.A gamma.B/C vanna.A volga.C"
+    keys = "delta.A vega.B dividend.C rho.USD correlation.A/C term.coupon"
+    keys += " gamma.A gamma.B/C vanna.A volga.C"
     assert all(found["greeks"][key].keys() == {"value", "stderr"} for key in keys.split())
     assert found["price"]["value"] > 99
 

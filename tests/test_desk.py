@@ -8,13 +8,22 @@ import math
 import numpy as np
 import pytest
 import sympy
+from support import (
+    ENGINES,
+    above,
+    assert_close,
+    case,
+    errors_of,
+    market,
+    paying,
+    product,
+    slope,
+    write_path,
+)  # fmt: skip
 
 import payoffdsl
 from payoffdsl.desk.inputs import bind
 from payoffdsl.jumps.symbolic import symbolic
-from support import (
-    ENGINES, above, assert_close, case, errors_of, market, paying, product, slope, write_path,
-)  # fmt: skip
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,14 @@
 import pytest
-
-import payoffdsl
 from support import errors_of, market, paying, product, text_of
 
-HEAD = "terms:\n    start = 2026-01-01\n    coupon = 2%\n    dates = every year after start until 2029-01-01\n"
+import payoffdsl
+
+HEAD = """\
+terms:
+    start = 2026-01-01
+    coupon = 2%
+    dates = every year after start until 2029-01-01
+"""
 
 
 def clause(text):
@@ -94,7 +99,8 @@ def test_the_layout_of_a_message():
 
 def test_all_mistakes_come_at_once_and_each_only_once():
     body = clause(
-        "if A = 1:\n    pay 2 +\npay cupon + strat\npay start\nif spot > 1:\n    pay A at 2040-01-01"
+        "if A = 1:\n    pay 2 +\npay cupon + strat\npay start\n"
+        "if spot > 1:\n    pay A at 2040-01-01"
     )
     assert [item.span.line for item in errors_of(product, body, "A, B")] == [
         8,

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
+from support import ENGINES, above, assert_close, case, figure, market, needs_aadc, paying, product
 
 import payoffdsl
 from payoffdsl.desk.inputs import bind
@@ -13,7 +14,6 @@ from payoffdsl.estimate.running import Settings
 from payoffdsl.graph import normal
 from payoffdsl.graph.nodes import JUMP, Graph
 from payoffdsl.graph.walk import postorder
-from support import ENGINES, above, assert_close, case, figure, market, needs_aadc, paying, product
 
 
 @needs_aadc

@@ -3,10 +3,10 @@
 import datetime
 
 import pytest
+from support import product, write_path
 
 import payoffdsl
 from payoffdsl.desk import library
-from support import product, write_path
 
 
 def bundled(name, **terms):

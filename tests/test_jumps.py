@@ -5,13 +5,23 @@ import math
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from support import (
+    ENGINES,
+    NORMAL,
+    above,
+    assert_close,
+    black_call,
+    case,
+    errors_of,
+    market,
+    paying,
+    product,
+    slope,
+)  # fmt: skip
 
 import payoffdsl
 from payoffdsl.desk.inputs import bind
 from payoffdsl.estimate import boundaries
-from support import (
-    ENGINES, NORMAL, above, assert_close, black_call, case, errors_of, market, paying, product, slope,
-)  # fmt: skip
 
 KNOCK_INS = {
     "any": ("", "any(worst < 80% over closes)"),
@@ -28,7 +38,8 @@ def knock_in(spelling):
     before, condition = KNOCK_INS[spelling]
     terms = "terms:\n    closes = every day after 2026-01-01 until 2026-03-01\n"
     return product(
-        f"{terms}let worst = min(spot / 100)\n{before}on 2026-03-01:\n    if {condition}:\n        pay 1",
+        f"{terms}let worst = min(spot / 100)\n{before}"
+        f"on 2026-03-01:\n    if {condition}:\n        pay 1",
         "A, B",
     )
 
@@ -107,7 +118,8 @@ def test_rounding_keeps_the_greeks_of_an_amount(amount, step):
 def test_a_barrier_between_coarse_steps_has_no_sensitivity_and_one_between_fine_steps_has():
     def sensitivity(decimals):
         note = product(
-            f"terms:\n    bar = 1.03\non 2027-01-01:\n    pay 1 if round(A / 100, {decimals}) > bar else 0"
+            f"terms:\n    bar = 1.03\n"
+            f"on 2027-01-01:\n    pay 1 if round(A / 100, {decimals}) > bar else 0"
         )
         return payoffdsl.price(note, market(0), paths=64).greeks["term.bar"]
 
@@ -149,7 +161,8 @@ def test_a_basket_has_newton_roots_and_matches_quadrature():
 def test_a_count_past_a_threshold_is_binomial():
     note = product("""
         on 2026-12-27:
-            pay 1 if count(A > A at previous over every 30 days after 2026-01-01 until today) >= 8 else 0
+            let ups = count(A > A at previous over every 30 days after 2026-01-01 until today)
+            pay 1 if ups >= 8 else 0
     """)
 
     def chance(vol):

@@ -4,9 +4,9 @@ import datetime
 import math
 
 import pytest
+from support import above, assert_close, errors_of, market, product, write_path
 
 import payoffdsl
-from support import above, assert_close, errors_of, market, product, write_path
 
 PATH = [
     ("2026-01-01", 100, 50),
@@ -128,7 +128,8 @@ def test_one_products_holidays_do_not_reach_another(tmp_path):
 
 
 def test_payments_follow_the_payment_calendar(tmp_path):
-    body = "calendar TARGET\npayment calendar NewYork\nlet later = today + 1 business day\non 2026-01-16:\n    pay 1 on later"
+    body = "calendar TARGET\npayment calendar NewYork\nlet later = today + 1 business day\n"
+    body += "on 2026-01-16:\n    pay 1 on later"
     assert replayed(body, tmp_path).payments[0].paid_on == datetime.date(2026, 1, 20)
 
 

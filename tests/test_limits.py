@@ -3,9 +3,9 @@
 import resource
 
 import pytest
+from support import case_arguments, command, market, product, text_of
 
 import payoffdsl
-from support import case_arguments, command, market, product, text_of
 
 DAILY = "every day after 2026-01-01 until"
 DOUBLING = "let x0 = A\n" + "".join(f"let x{i + 1} = x{i} + x{i}\n" for i in range(5000))

@@ -6,11 +6,21 @@ import tomllib
 
 import pytest
 import QuantLib as ql
+from support import (
+    CASES,
+    TODAY,
+    above,
+    assert_close,
+    black_call,
+    case,
+    errors_of,
+    market,
+    paying,
+    product,
+    slope,
+)  # fmt: skip
 
 import payoffdsl
-from support import (
-    CASES, TODAY, above, assert_close, black_call, case, errors_of, market, paying, product, slope,
-)  # fmt: skip
 
 START, ACT365 = ql.Date(1, 1, 2026), ql.Actual365Fixed()
 SURFACE = tomllib.loads((CASES / "models/local_vol_digital/market.toml").read_text())[

@@ -5,11 +5,11 @@ import random
 import re
 
 import pytest
+from random_products import MARKETS, as_written, random_product
+from support import CASES, figure, needs_aadc
 
 import payoffdsl
 from payoffdsl.desk import library
-from random_products import MARKETS, as_written, random_product
-from support import CASES, figure, needs_aadc
 
 BUMPS = {"delta.A": 0.4, "delta.B": 0.4, "vega.A": 0.006, "correlation.A/B": 0.03}
 
@@ -42,7 +42,9 @@ def test_price_and_greeks_agree_with_differences_of_the_payoff_as_written(model,
         assert abs(ours.value - value) <= 4.5 * math.hypot(ours.stderr, stderr) + 1e-5, key
 
 
-JUNK = [*"()[]{}:=,.\"'#-+*/^%<>\t\n\0;|\\", "  ", "0", "-1", "1e400", "9" * 30, "2026-13-01", "9999-01-01", "nan", "é", "²", "[]", "true", "at", "over", "every", "else", "today", "previous", "spot", "n", "1y"]  # fmt: skip
+JUNK = [*"()[]{}:=,.\"'#-+*/^%<>\t\n\0;|\\", "  ", "0", "-1", "1e400", "9" * 30, "2026-13-01"]
+JUNK += ["9999-01-01", "nan", "é", "²", "[]", "true", "at", "over", "every", "else", "today"]
+JUNK += ["previous", "spot", "n", "1y"]
 
 
 def mangled(text, generator):

@@ -8,9 +8,9 @@ import math
 
 import pytest
 import QuantLib as ql
+from support import TODAY, assert_close, market, paying, product
 
 import payoffdsl
-from support import TODAY, assert_close, market, paying, product
 
 
 def day(count):
@@ -85,7 +85,8 @@ on tests:
         pay 100 * (1 + 11.2% * years({TODAY}, paid)) on paid
         stop
 on {day(243)}:
-    pay (min(A, 100) if any(A <= 80 over every day after {TODAY} until today) else 111.2) on {day(365)}
+    let knocked_in = any(A <= 80 over every day after {TODAY} until today)
+    pay (min(A, 100) if knocked_in else 111.2) on {day(365)}
 """)
     found = payoffdsl.price(
         note, one_asset(243, 0.16, 0.02, 0.04, discount=0.02), greeks="all", paths=32768

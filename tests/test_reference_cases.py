@@ -4,9 +4,9 @@ import json
 import math
 
 import pytest
+from support import CASES, ENGINES, case, figure
 
 import payoffdsl
-from support import CASES, ENGINES, case, figure
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -2,9 +2,9 @@ import datetime
 import math
 
 import pytest
+from support import above, assert_close, errors_of, market, product
 
 import payoffdsl
-from support import above, assert_close, errors_of, market, product
 
 NOTE = """
 terms:
@@ -98,7 +98,8 @@ def test_a_note_struck_today_has_a_delta():
 
 def test_a_continuous_watch_uses_past_closes_and_says_so():
     note = product(
-        "on 2027-01-01:\n    pay 1 if any(A < 80 over continuously from 2025-12-30 until today) else 0"
+        "on 2027-01-01:\n"
+        "    pay 1 if any(A < 80 over continuously from 2025-12-30 until today) else 0"
     )
     closes = {"A": {"2025-12-30": 100, "2025-12-31": 79}}
     found = payoffdsl.price(note, market(0, extra={"fixings": closes}), paths=64)

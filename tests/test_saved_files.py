@@ -5,9 +5,9 @@ import re
 
 import openpyxl
 import pytest
+from support import CASES, errors_of, product
 
 import payoffdsl
-from support import CASES, errors_of, product
 
 FOLDER = CASES / "terms" / "seasoned"
 NAMES = ("product.payoff", "market.toml", "fixings.csv")
@@ -62,7 +62,8 @@ def closes(path):
     "text",
     [
         "date,A,B\n2026-01-13,1234.5,50\n2026-02-03,1300,49.125",
-        "Closing levels\nExported,2026-03-01\n\nB,Date,a,Comment\n49.125,2026-02-03,1300,\n,,,\n50,2026-01-13,1234.5,fine\n\nSource: exchange",
+        "Closing levels\nExported,2026-03-01\n\nB,Date,a,Comment\n"
+        "49.125,2026-02-03,1300,\n,,,\n50,2026-01-13,1234.5,fine\n\nSource: exchange",
         "Datum;A;B\n13.01.2026;1.234,5;50\n03.02.2026;1 300;49,125",
         'date,A,B\n1/13/2026,"1,234.50",50\n2/3/2026,"1,300.00",49.125',
         "date\tA\tB\n13-Jan-26\t1'234.5\t50\nTue, February 3rd, 2026\t1300\t49.125",

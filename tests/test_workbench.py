@@ -8,9 +8,9 @@ import threading
 import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
+from support import CASES, text_of
 
 from payoffdsl.web import server, workbench
-from support import CASES, text_of
 
 MARKET = (CASES / "core/digital/market.toml").read_text()
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -10,7 +10,13 @@ from typing import Any
 
 TODAY = datetime.date(2026, 1, 1)
 CORRELATION = 0.5
-_HEAD = "currency USD\nunderlyings {names}\nterms:\n    start = 2026-01-01\n    maturity = start + {days} days\n"
+_HEAD = """\
+currency USD
+underlyings {names}
+terms:
+    start = 2026-01-01
+    maturity = start + {days} days
+"""
 _LEVEL = "let level = min(spot / spot at start)\n"
 
 
@@ -86,7 +92,9 @@ def daily(body: str, days: int) -> Case:
 
 
 DAILY_BODIES = {
-    "daily knock-in": "on maturity:\n    pay 100 * min(level, 1) if any(level < 80% over closes) else 100\n",
+    "daily knock-in": (
+        "on maturity:\n    pay 100 * min(level, 1) if any(level < 80% over closes) else 100\n"
+    ),
     "range accrual": "on maturity:\n    pay count(92% < level < 115% over closes)\n",
     "daily autocall": "on closes:\n    if level >= 105%:\n        pay 100 + n / 50\n        stop\n",
 }

@@ -260,7 +260,7 @@ class _Suite:
         return [f"{name}.payoff", "--market", f"{name}.toml", "--engine", self.engine]
 
     def command(self, *arguments: str) -> tuple[float, float]:
-        """Seconds, and the peak memory in MB of the largest process, measured from a small parent."""
+        """Seconds, and the peak memory in MB of the largest process, seen from a small parent."""
         watcher = (
             "import json, resource, subprocess, sys, time; started = time.perf_counter();"
             "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"

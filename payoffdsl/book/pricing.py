@@ -24,7 +24,7 @@ from payoffdsl.desk.inputs import Market, PathLike, digest, version
 from payoffdsl.desk.price import engine_notice
 from payoffdsl.engines.program import Array
 from payoffdsl.estimate.pricing import check_order
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 
 _GROUP_SIZE = 8
 
@@ -205,7 +205,7 @@ def price_book(
             for key in (key for key in figures if not key.startswith("term.")):
                 name = renamed.get(key, key)
                 total[name] = total.get(name, 0.0) + trade.quantity * figures[key]
-            found = {key: Estimate.of(values) for key, values in figures.items()}
+            found = {key: estimate_of(values) for key, values in figures.items()}
             priced[trade.id] = PricedTrade(
                 trade.id, found.pop("price"), found, trade.quantity, result["currency"]
             )
@@ -238,7 +238,7 @@ def price_book(
 
 
 def _total(sums: dict[str, Array]) -> CurrencyTotal:
-    found = {key: Estimate.of(sums[key]) for key in sorted(sums)}
+    found = {key: estimate_of(sums[key]) for key in sorted(sums)}
     if not all(math.isfinite(x.value + x.stderr) for x in found.values()):
         raise error("the totals are too large to hold", hint="check the quantities")
     return CurrencyTotal(found.pop("price"), found)

@@ -122,7 +122,8 @@ def new(name: str | None, target: Path | None) -> None:
     for source, copy in zip(sources, copies, strict=True):
         files.write_text(copy, source.read_text(encoding="utf-8"))
     click.echo(
-        f"Wrote {copies[0]} and a sample market. Next: payoff price {copies[0]} --market {copies[1]}"
+        f"Wrote {copies[0]} and a sample market. Next:\n"
+        f"  payoff price {copies[0]} --market {copies[1]}"
     )
 
 
@@ -224,7 +225,7 @@ def _axis(text: str) -> tuple[str, Sequence[float]]:
     "axes",
     multiple=True,
     metavar="NAME=VALUES",
-    help="Such as spot=70%:130%:7, vol.A=-5%,0,5% or coupon=1%:3%:5. Give one or two. [default: spot]",
+    help="Such as spot=70%:130%:7, vol.A=-5%,0,5% or coupon=1%:3%:5. One or two. [default: spot]",
 )
 @greeks_option
 @simulation_options

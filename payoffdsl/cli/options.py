@@ -60,7 +60,7 @@ scheduler_option = click.option(
 notional_option = click.option(
     "--notional",
     type=float,
-    help="Getting back less is a loss. [default: the `notional` term, or the largest fixed payment]",
+    help="Getting back less is a loss. [default: `notional`, or the largest fixed payment]",
 )
 simulation_options = _all(
     click.option("--paths", type=int, help="Number of paths. [default: 65536]"),

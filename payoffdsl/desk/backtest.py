@@ -116,7 +116,7 @@ class _History:
         )
 
     def is_scale_free(self, day: datetime.date) -> bool:
-        """Whether the product reads performances only, so that any day's levels can be its strikes."""
+        """Whether the product reads performances only, so that any day's levels can strike it."""
         found = []
         for scale in (Fraction(1), Fraction(1000), Fraction(1, 1000)):
             payoff = self.launch(day, dict.fromkeys(self.closes, scale))

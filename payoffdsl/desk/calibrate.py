@@ -52,7 +52,7 @@ class Calibration(Answer):
 def _helpers(
     data: MarketData, asset: Asset, surface: Surface, currency: str
 ) -> tuple[list[Any], list[Any]]:
-    """The quotes, and curves that give the market's own discount factor and forward at each expiry."""
+    """The quotes, and curves that give the market's discount factor and forward at each expiry."""
     setting = Setting(data.date, currency, (asset,), tuple(data.rates.items()), (), (), (), False)
     curves, known = Curves(Graph(), setting), Known(data.quotes)
     spot, times = data.quotes[asset.spot], [curves.time(day) for day in surface.expiries]

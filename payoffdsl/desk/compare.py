@@ -20,7 +20,7 @@ from payoffdsl.engines.program import Array
 from payoffdsl.estimate import greeks, running
 from payoffdsl.estimate.paths import Batch
 from payoffdsl.estimate.rivals import Measure, Rivals
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.estimate.valuation import path_maker
 
 METHODS = ("payoffdsl", "payoffdsl-pseudo", "paper", "pathwise", "smoothing", "bump")
@@ -152,7 +152,7 @@ def compare(
         started = time.perf_counter()
         means, squares = np.split(running.means(measure, maker, own), 2)
         seconds = time.perf_counter() - started
-        estimates = [Estimate.of(row) for row in means]
+        estimates = [estimate_of(row) for row in means]
         if not own.sobol:  # independent paths give a far better error bar than 16 groups of them
             variances = np.maximum(squares.mean(axis=1) - means.mean(axis=1) ** 2, 0) / own.paths
             estimates = [

@@ -17,7 +17,7 @@ from payoffdsl.desk.inputs import Market, Product, bind, market_from_dict
 from payoffdsl.desk.price import messages
 from payoffdsl.estimate.attribution import attribute
 from payoffdsl.estimate.compilation import Compilation
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.walk import leaves, postorder
 from payoffdsl.jumps.surfaces import surfaces_of
@@ -130,7 +130,7 @@ class Explanation(Answer):
 
 
 def _stand_in_market(product: Product) -> Market:
-    """Flat Black-Scholes, dated before everything that the product reads, so that nothing is known."""
+    """Flat Black-Scholes, dated before all that the product reads, so that nothing is known."""
     payoff = checking.lower(product._file, History())
     days = [payoff.dates[0]]
     for node in payoff.graph.nodes.values():
@@ -238,14 +238,14 @@ def explain(
                 BoundaryTerm(
                     span.line,
                     span.text,
-                    Estimate.of(parts[list(days.values())].sum(axis=0)),
-                    {day: Estimate.of(parts[row]) for day, row in days.items()},
+                    estimate_of(parts[list(days.values())].sum(axis=0)),
+                    {day: estimate_of(parts[row]) for day, row in days.items()},
                 )
                 for span, days in rows.items()
             )
             sums = parts.sum(axis=0), parts[0], parts[1:].sum(axis=0)
             splits[key] = Split(
-                Estimate.of(sums[0]), Estimate.of(sums[1]), Estimate.of(sums[2]), barriers
+                estimate_of(sums[0]), estimate_of(sums[1]), estimate_of(sums[2]), barriers
             )
     warnings = messages(product, options, settings, *bound.warnings) if market else ()
     return Explanation(tuple(indicators), compilation.treated.merged_roots, splits, warnings, spots)

@@ -161,7 +161,7 @@ def load_market(path: PathLike) -> Market:
 def parse_market(
     text: str, tables: Mapping[str, str] | None = None, name: str = "<market>"
 ) -> Market:
-    """As `load_market`, from text. No file is read: `tables` holds any CSV that it names, by name."""
+    """As `load_market`, from text. No file is read: `tables` holds each CSV that it names."""
     source = files.source_of(text, name, limits.MARKET_BYTES)
 
     def open_sheet(wanted: str) -> Sheet:

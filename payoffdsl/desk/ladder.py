@@ -15,7 +15,7 @@ from payoffdsl.desk.answers import Answer, Table, digits, plain_data, with_error
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.desk.price import messages
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import lowest_vol, setting_for, vol_shifted
 
@@ -56,7 +56,7 @@ class Ladder(Answer):
             and key.partition(".")[2] in self._spots
         ]
         scales = {key: units.desk_unit(key, self._spots, set())[0] for key in shown}
-        note = f"In {self.currency}. Delta and gamma are per 1% of today's spot, and vega per vol point."
+        note = f"In {self.currency}. Delta and gamma are per 1% of today's spot; vega per point."
         note += " Strikes stay fixed as spot moves."
         first, *second = self.axes
 
@@ -147,7 +147,7 @@ def ladder(
 
         bound = bind(varied, data, settings.steps)
         figures = Pricing(bound, replace(settings, progress=progress), greeks).run()
-        found = {key: Estimate.of(values) for key, values in figures.by_scramble.items()}
+        found = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
         rungs.append(Rung(at, found.pop("price"), found))
         notes += [*varied.warnings, *figures.warnings]
     spots = {name: float(market._data.spots[name]) for name in product.underlyings}

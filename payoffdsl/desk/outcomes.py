@@ -17,7 +17,7 @@ from payoffdsl.desk.price import messages
 from payoffdsl.engines.program import Array
 from payoffdsl.estimate import running
 from payoffdsl.estimate.compilation import Bound
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.estimate.valuation import Measurement, path_maker
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
@@ -200,7 +200,7 @@ def outcomes(
             yield part
 
     total = running.accumulate(sums(), settings.paths, settings)
-    found = map(Estimate.of, total[:-1] / total[-1])
+    found = map(estimate_of, total[:-1] / total[-1])
     loss, price, life, early, mean = (next(found) for _ in range(5))
     flows = tuple(
         ExpectedFlow(*key, next(found), next(found), next(found)) for key in questions.flows

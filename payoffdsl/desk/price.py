@@ -13,7 +13,7 @@ from payoffdsl.desk.answers import Answer, Table, amount, digits, plain_data, sh
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.engines.choice import SLOW_PATH_NOTICE
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.product.status import Status, status_of
 
 _MOST_BUCKETS_SHOWN = 12
@@ -136,7 +136,7 @@ def price(
 
         with batches_on(scheduler, product, market, settings, greeks) as dispatch:
             figures = pricing.run(tolerance, dispatch)
-    estimates = {key: Estimate.of(values) for key, values in figures.by_scramble.items()}
+    estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
     spots = {name: float(bound.inputs[f"delta.{name}"]) for name in product.underlyings}
     percents = units.percent_terms(product._file)
     return Valuation(

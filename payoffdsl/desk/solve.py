@@ -13,7 +13,7 @@ from payoffdsl.desk.answers import Answer, Table, amount, digits
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.desk.price import messages
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Estimate, Options, Settings
+from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.graph.nodes import Node
 from payoffdsl.product import values
 
@@ -90,7 +90,7 @@ class _Search:
                 raise
             return None
         price, slope = (
-            Estimate.of(figures.by_scramble["price"]),
+            estimate_of(figures.by_scramble["price"]),
             figures.by_scramble.get(f"term.{self.term}"),
         )
         gradient = 0.0 if slope is None else float(slope.mean())
@@ -140,7 +140,8 @@ class _Search:
             low_at, high_at = min(self.trials).at, max(self.trials).at
             raise error(
                 f"no value of `{self.term}` reaches a price of {self.target:g}",
-                hint=f"from {low_at:g} to {high_at:g} it gives prices between {prices[0]:.6g} and {prices[-1]:.6g}",
+                hint=f"from {low_at:g} to {high_at:g} it gives prices "
+                f"between {prices[0]:.6g} and {prices[-1]:.6g}",
             )
         return self.best
 

@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 
 class Compilation:
-    """One product in one setting. Node lists have an entry for each flow that is still to be paid."""
+    """One product in one setting. Node lists have an entry for each flow still to be paid."""
 
     def __init__(
         self,

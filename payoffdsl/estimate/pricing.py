@@ -14,7 +14,7 @@ from payoffdsl.engines.program import Array
 from payoffdsl.estimate import greeks, running
 from payoffdsl.estimate.compilation import Bound
 from payoffdsl.estimate.paths import SCRAMBLES, Batch
-from payoffdsl.estimate.running import Estimate, Settings, Task
+from payoffdsl.estimate.running import Settings, Task, estimate_of
 from payoffdsl.estimate.valuation import FAILURES, FIRST_INPUT, VALUE, Valuation, path_maker
 
 # Runs tasks somewhere, and gives their sums back in order.
@@ -102,7 +102,7 @@ class Pricing:
     def _error(self, figures: dict[str, Array]) -> float:
         """The largest standard error of the price and the deltas, each as JSON gives it."""
         keys = [key for key in figures if key == "price" or key.startswith("delta.")]
-        return max(Estimate.of(figures[key]).stderr for key in keys)
+        return max(estimate_of(figures[key]).stderr for key in keys)
 
     def _warnings(
         self, figures: dict[str, Array], failures: int, paths: int

@@ -1,4 +1,4 @@
-"""The other ways to a Greek, for `payoff compare`. Each gives a measure like `Valuation.measure`."""
+"""The other ways to a Greek, for `payoff compare`. Each is a function of a batch of paths."""
 
 from __future__ import annotations
 
@@ -104,9 +104,10 @@ class Rivals:
         return measure
 
     def paper(self) -> Measure:
-        """Lakshtanov's driver: for each indicator its own direction, screening, Newton, and the jump
-        by replay. Two faults are mended. A `min` is split first, so that each underlying in it has
-        its own indicator and direction; and coincident barriers are parted, so no jump counts twice.
+        """Lakshtanov's driver: a direction for each indicator, screening, Newton, jump by replay.
+
+        Two faults are mended. A `min` is split first, so that each underlying in it has its own
+        indicator and direction; and coincident barriers are parted, so no jump counts twice.
         """
         from scipy.optimize import newton
 

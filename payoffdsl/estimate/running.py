@@ -71,10 +71,10 @@ class Estimate:
     value: float
     stderr: float
 
-    @staticmethod
-    def of(by_scramble: Array) -> Estimate:
-        spread = np.std(by_scramble - by_scramble[0], ddof=1) / np.sqrt(len(by_scramble))
-        return Estimate(float(np.mean(by_scramble)) + 0.0, float(spread * _STUDENT))
+
+def estimate_of(by_scramble: Array) -> Estimate:
+    spread = np.std(by_scramble - by_scramble[0], ddof=1) / np.sqrt(len(by_scramble))
+    return Estimate(float(np.mean(by_scramble)) + 0.0, float(spread * _STUDENT))
 
 
 def cores() -> int:

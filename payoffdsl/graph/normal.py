@@ -15,6 +15,7 @@ import numpy as np
 from payoffdsl.graph.nodes import Node
 
 FAR = 8.0  # standard deviations past which nothing is left to count
+_PEAK = 1 / math.sqrt(2 * math.pi)
 _RAREST = NormalDist().cdf(-7.9)
 
 
@@ -59,7 +60,7 @@ def cdf(x: Node) -> Node:
     a = (held * side).min(FAR)
     bell = (a * a * -0.5).exp()
     value = (0.5 - bell * _tail_ratio()(1 / (a + 4))) * side + 0.5
-    return value + bell * (2 * math.pi) ** -0.5 * (x - held)
+    return value + bell * _PEAK * (x - held)
 
 
 def inverse_cdf(p: Node) -> Node:
@@ -67,4 +68,4 @@ def inverse_cdf(p: Node) -> Node:
     side = held.test(0.5).select(1, -1)
     tail = (0.5 - (held - 0.5) * side).max(_RAREST)
     x = _quantile()((-tail.log()).sqrt().sqrt()) * side
-    return x + (x * x * 0.5).exp() * (2 * math.pi) ** 0.5 * (p - held)
+    return x + (x * x * 0.5).exp() / _PEAK * (p - held)

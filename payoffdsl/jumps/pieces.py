@@ -144,7 +144,7 @@ class LineIntegrator:
         return sum(not self._is_known(end) for end in self._ends)
 
     def _chance_below(self, end: Node) -> Generator[Node, Node, Node]:
-        """Φ is monotone, so it is taken before or after a min or max, whichever needs fewer of it."""
+        """Φ is monotone, so it is taken before or after a min or max, whichever is cheaper."""
         if self._is_known(end):
             return self.graph.make(end.op, (yield end.args[0]), (yield end.args[1]))
         return normal.cdf(end + self.simulation.position)

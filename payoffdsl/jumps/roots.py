@@ -96,7 +96,7 @@ class RootFinder:
         return result
 
     def _trend(self, monomial: Monomial) -> int | None:
-        """A level moves more than any earlier one of its underlying, so a later over an earlier rises."""
+        """A level moves more than its underlying's earlier ones, so later over earlier rises."""
         totals: dict[str, Fraction | int] = defaultdict(int)
         signs = set()
         levels = [(self.simulation.level(leaf), power) for leaf, power in monomial]

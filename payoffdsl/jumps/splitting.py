@@ -62,7 +62,7 @@ class Splitter:
         return rewrite(roots, rule, lambda node: node.flags & JUMP)
 
     def _count_step(self, node: Node) -> tuple[Node, Node] | None:
-        """For `rest + (a if c else b)` with fixed a and b and a discrete rest: rest and the choice."""
+        """The two parts of `rest + (a if c else b)`, if a and b are fixed and rest is discrete."""
         for rest, choice in (node.args, node.args[::-1]) if node.op == "add" else ():
             fixed = choice.op == "select" and choice.args[1].static and choice.args[2].static
             if fixed and self.is_discrete(rest):
@@ -146,7 +146,7 @@ class Splitter:
         return None
 
     def _unrounded(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node]:
-        """A rounded number reaches a whole k where the unrounded one reaches k, or k less a half."""
+        """A rounded number reaches a whole k where the unrounded one reaches k, or k − ½."""
         graph, inner = x.graph, x.args[0]
         whole = -graph.make("floor", -y) if up else graph.make("floor", y) + 1
         if graph.origins.get(x) in self.coarse and whole.op != "const":

@@ -63,7 +63,7 @@ class Entry:
 
     @property
     def span(self) -> Span | None:
-        """tomllib keeps no positions, so each key of the path is looked for after the one before."""
+        """tomllib keeps no positions, so each key of the path is sought after the one before."""
         if self.source is None:
             return None
         text = re.sub("#.*", lambda comment: " " * len(comment[0]), straighten(self.source.text))

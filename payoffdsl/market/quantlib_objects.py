@@ -77,7 +77,7 @@ class _Reader:
         if from_quantlib(structure.referenceDate()) != self.today:
             start = from_quantlib(structure.referenceDate())
             raise error(
-                f"a QuantLib term structure starts on {start}, but the market's date is {self.today}"
+                f"a QuantLib term structure starts on {start}, but the market on {self.today}"
             )
         last = from_quantlib(structure.maxDate())
         days = {add_period(self.today, count, "months") for count in months}
@@ -114,7 +114,7 @@ class _Reader:
         return _flat_or_table({str(day): vol(day, spot) for day in self.dates(surface, _MONTHS)})
 
     def asset(self, name: str, given: Any, rates: dict[str, Any]) -> Any:
-        """A process, or a table that may hold one under `process` beside keys such as `currency`."""
+        """A process, or a table that may hold one under `process` beside other keys."""
         entry = dict(given) if isinstance(given, Mapping) else {"process": given}
         process = entry.pop("process", None)
         if isinstance(process, ql.HestonProcess):

@@ -1,4 +1,4 @@
-"""A market's structure. Its numbers are kept apart, in `quotes`, under the names of their Greeks."""
+"""A market's structure. Its numbers are kept apart, in `quotes`, named as their Greeks."""
 
 from __future__ import annotations
 

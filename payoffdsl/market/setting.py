@@ -154,7 +154,7 @@ def _quanto(
     message = (
         f"{name} is in {home} and the product pays {paid}, so it is quanto, but there is no FX vol"
     )
-    hint = f'add [fx.{home}{paid}] with a flat or by-tenor vol, and the correlation "{name}/{home}{paid}"'
+    hint = f'add [fx.{home}{paid}] with a `vol`, and the correlation "{name}/{home}{paid}"'
     problems.error(message, market.places.get("underlyings"), hint)
     return None
 

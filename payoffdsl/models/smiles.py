@@ -28,7 +28,7 @@ def _wing(end: tuple[Node, Node], inner: tuple[Node, Node], side: int) -> list[t
 
 
 class Smile:
-    """A line plus a cubic that starts at each knot. That needs no table look-up, whose adjoint is slow."""
+    """A line plus a cubic that starts at each knot. A table look-up has a slow adjoint."""
 
     def __init__(self, places: Sequence[Node], variances: Sequence[Node]) -> None:
         self.quoted = quoted = list(zip(places, variances, strict=True))
@@ -56,7 +56,7 @@ class Smile:
 
 
 def _natural_spline(knots: list[tuple[Node, Node]]) -> tuple[Node, list[Node]]:
-    """The first slope and each piece's cubic coefficient, in the graph so each quote gets a vega."""
+    """The first slope and each piece's cubic coefficient, in the graph, for the quotes' vegas."""
     zero = knots[0][0].graph.zero
     gaps = [right[0] - left[0] for left, right in itertools.pairwise(knots)]
     slopes = [(knots[i + 1][1] - knots[i][1]) / gap for i, gap in enumerate(gaps)]

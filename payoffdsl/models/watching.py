@@ -80,7 +80,7 @@ class _Watcher:
         return _furthest(found, side)
 
     def _bridged(self, formula: Node, moving: list[Node], index: int, side: int) -> Node:
-        """For a basket or a spread: the formula itself as a bridge, with its variance in this step."""
+        """For a basket or a spread: the formula itself as a bridge, with this step's variance."""
         simulation, graph = self.simulation, formula.graph
         names = [leaf.value[0] for leaf in moving]
 

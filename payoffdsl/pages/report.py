@@ -150,7 +150,7 @@ def _provenance(product: Product, market: Market, valuation: Valuation, steps: i
         ["steps a year", str(steps or "default")],
         ["versions", ", ".join(versions)],
     ]
-    note = "Hashes are of the text as UTF-8 with plain line ends; the market's includes the files that it names."
+    note = "Hashes are of the text in UTF-8, with Unix line ends. The market's covers its files."
     return Table("", ["", ""], rows, note, (0, 1))
 
 
@@ -172,7 +172,8 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         style=(ASSETS / "tables.css").read_text(encoding="utf-8"),
         title=html.escape(product.name),
         subtitle=html.escape(
-            f"{', '.join(product.underlyings)} · {product.currency} · valued on {market.date.day} {market.date:%B %Y}"
+            f"{', '.join(product.underlyings)} · {product.currency} · "
+            f"valued on {market.date.day} {market.date:%B %Y}"
         ),
         headline=headline(valuation, expected),
         warnings=f'<ul class="warnings">{notes}</ul>' if notes else "",

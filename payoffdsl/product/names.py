@@ -157,7 +157,7 @@ class NameChecker:
             self.problems.error(message, node.span, f"write `{FUNCTIONS[name].usage}`")
 
     def frozen(self, node: tree.Over | tree.At, local: set[str]) -> None:
-        """A block's `let` has one value, so asking for it on other dates is almost surely a slip."""
+        """A block's `let` has one value, so asking for it on other dates is surely a slip."""
         names = [part.name for part in node.operand.walk() if isinstance(part, tree.Name)]
         moves = any(isinstance(part, tree.Text) for part in node.operand.walk()) or any(
             name.lower() in ("spot", "today", "previous")

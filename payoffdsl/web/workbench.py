@@ -30,7 +30,8 @@ Json = dict[str, Any]
 _COMPILER = Compiler(most_nodes=600_000)
 _NUMBERS_PER_REFRESH = 7_000_000
 _SETTING = re.compile(
-    r'^[ \t]*(?:\[(?P<section>[^]\n]*)\]|(?P<key>"[^"\n]*"|[\w-]+) *= *(?P<value>"[^"\n]*"|[-+\d][\w.+-]*))[ \t]*(#.*)?$',
+    r'^[ \t]*(?:\[(?P<section>[^]\n]*)\]|(?P<key>"[^"\n]*"|[\w-]+) *= *'
+    r'(?P<value>"[^"\n]*"|[-+\d][\w.+-]*))[ \t]*(#.*)?$',
     re.M,
 )
 
