@@ -74,6 +74,19 @@ def test_a_book_as_a_spreadsheet_saves_it(tmp_path):
     assert digits(priced(path)) == digits(plain)
 
 
+def test_a_column_of_notes_is_passed_over_but_a_misspelt_or_broken_term_is_not(tmp_path):
+    rows = [
+        "a,phoenix1.payoff,1,,,Bank",
+        "b,phoenix1.payoff,1,NaN",
+        "c,phoenix1.payoff,1,,3",
+        "Total,,3",
+    ]
+    found = priced(write_book(tmp_path, rows, "id,product,quantity,coupon,cupon,client"))
+    assert found.total.missing == ("b", "c")
+    assert "did you mean `coupon`" in found.trades[2].error
+    assert any("`client`" in text for text in found.warnings)
+
+
 def test_bad_trades_are_reported_and_the_rest_priced(tmp_path):
     rows = [
         "good,phoenix1.payoff,1",

@@ -29,6 +29,7 @@ def clause(text):
         (clause("pay [1, 2][n]"), "[1, 2][n]", "has 2 entries, but entry 3 is read on 2029-01-01"),
         (clause("pay sum(spot * [1, 2, 3])"), "spot * [1, 2, 3]", "lists of 2 and 3"),
         (clause("pay A at 2028-01-01"), "A at 2028-01-01", "reads the future"),
+        ("state k = A at 2028-01-01\n" + clause("pay k"), "A at 2028-01-01", "reads the future"),
         (clause("pay 1 on start"), "start", "before the amount is fixed"),
         (clause("if A = 100:\n    pay 1"), "=", "write `==`"),
         (clause("if A => 100:\n    pay 1"), "=", "write `>=`"),

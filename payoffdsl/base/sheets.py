@@ -54,6 +54,16 @@ def is_blank(cell: str) -> bool:
     return cell.lower() in _BLANKS
 
 
+def is_total(row: Row) -> bool:
+    """A spreadsheet's closing row of sums."""
+    return heading_key(next(filter(None, row.cells))).rstrip(":") in (
+        "total",
+        "totals",
+        "sum",
+        "average",
+    )
+
+
 def heading_key(cell: str) -> str:
     return re.sub(r"[\s_]+", " ", cell).strip().casefold()
 

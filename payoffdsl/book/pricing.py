@@ -165,7 +165,7 @@ def price_book(
     """
     path, settings = Path(book), Settings.of(options)
     check_order(greeks)
-    trades = read_book(path)
+    trades, notes = read_book(path)
     # One fixed order for pricing and for adding up, so that the file's order changes no digit.
     good = sorted(
         (x for x in trades if x.source),
@@ -186,7 +186,7 @@ def price_book(
     errors: dict[str, str] = {}
     priced: dict[str, PricedTrade] = {}
     sums: dict[str, dict[str, Array]] = defaultdict(dict)
-    warnings = dict.fromkeys(engine_notice(options, settings))
+    warnings = dict.fromkeys([*engine_notice(options, settings), *notes])
     with closing(Store(path.with_name(f".{path.name}.resume") if resume else None)) as store:
         resumed = sum(key in store for key in keys.values())
         groups = _groups(good, keys, store)

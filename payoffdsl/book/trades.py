@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from payoffdsl.base import files, limits, spellings
 from payoffdsl.base.errors import PayoffError, Source, error
-from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, read_sheet
+from payoffdsl.base.sheets import Row, Sheet, heading_key, is_total, read_sheet
 from payoffdsl.product.terms import as_text
 
 _OWN_COLUMNS = ("id", "product", "quantity")
@@ -62,12 +64,27 @@ def _plain_cells(sheet: Sheet, rows: list[Row], names: list[str]) -> dict[tuple[
     return plain | dict(zip(dates, map(as_text, days), strict=True))
 
 
-def read_book(path: Path) -> list[Trade]:
+def _is_footer(row: Row) -> bool:
+    return is_total(row) or (len(row.cells) == 1 and " " in row.cells[0])
+
+
+def _is_note(name: str, cells: list[str], sources: Iterable[Source]) -> bool:
+    """A column of words that no product mentions, such as a counterparty. One of numbers or dates
+    is never passed over, since it may be a term that is misspelt."""
+    words = heading_key(name).replace(" ", "_")
+    has_values = any(re.match(r"[-+[]?\d|true$|false$", cell, re.I) for cell in cells)
+    return not has_values and not any(
+        re.search(rf"(?im)^\s*{re.escape(words)}\s*=", x.text) for x in sources
+    )
+
+
+def read_book(path: Path) -> tuple[list[Trade], list[str]]:
+    """The trades, and warnings."""
     sheet = read_sheet(path)
     header, names = _header(sheet)
     rows = [row for row in sheet.rows if row.line > header.line]
-    if rows and len(rows[-1].cells) == 1 and " " in rows[-1].cells[0]:
-        rows.pop()  # a footnote
+    while rows and not rows[-1].cell(names.index("product")) and _is_footer(rows[-1]):
+        rows.pop()
     if not rows:
         raise error("the book has no trades", sheet.span(header))
     plain = _plain_cells(sheet, [row for row in rows if len(row.cells) <= len(names)], names)
@@ -98,6 +115,13 @@ def read_book(path: Path) -> list[Trade]:
         except PayoffError as cause:
             trades.append(Trade(name, place, error=str(cause)))
             continue
-        terms = {key: text for key, text in sorted(cells.items()) if key and not is_blank(text)}
+        terms = {key: text for key, text in sorted(cells.items()) if key and text not in ("", "-")}
         trades.append(Trade(name, place, float(quantity), sources[product], terms))
-    return trades
+    given = {name: [x.terms[name] for x in trades if name in x.terms] for name in names}
+    notes = [
+        name for name, cells in given.items() if cells and _is_note(name, cells, sources.values())
+    ]
+    trades = [
+        replace(x, terms={k: v for k, v in x.terms.items() if k not in notes}) for x in trades
+    ]
+    return trades, [f"the column `{name}` is not a term, and is passed over" for name in notes]

@@ -48,7 +48,7 @@ def _bisected(indices: Sequence[int]) -> list[int]:
 
 
 def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Array, Array]:
-    """Orthonormal columns, the line and then a Brownian bridge, and each one's share of variance."""
+    """Orthonormal columns, the line and then a Brownian bridge, and the variance of each."""
     count = len(simulation.steps)
     roots = np.sqrt([step.years for step in simulation.steps])
     keys = sorted({*key_steps, count - 1})

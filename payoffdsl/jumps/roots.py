@@ -21,7 +21,7 @@ Monomial = frozenset[tuple[Node, Fraction | int]]
 Polynomial = dict[Monomial, Node]
 _ONE: Monomial = frozenset()
 _NEWTON_STEPS = 5
-_MOST_NEWTON_TERMS = 30_000
+_MOST_NEWTON_TERMS = 10_000
 
 
 class Root(NamedTuple):

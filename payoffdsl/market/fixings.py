@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from payoffdsl.base import spellings
 from payoffdsl.base.errors import error
-from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank
+from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, is_total
 
 _DATE_HEADINGS = ("date", "dates", "day", "datum", "fixing date", "trade date", "as of")
 _NAME_HEADINGS = ("underlying", "ticker", "name", "asset", "symbol", "index", "ric", "instrument")
@@ -63,7 +63,8 @@ def _split(sheet: Sheet) -> tuple[Row, int, list[Row]]:
     body = [
         row
         for row in rows[start + 1 :]
-        if spellings.is_date(row.cell(when)) or any(map(spellings.is_number, row.cells))
+        if spellings.is_date(row.cell(when))
+        or (any(map(spellings.is_number, row.cells)) and not is_total(row))
     ]
     for row in body:
         sheet.check_width(row, header)

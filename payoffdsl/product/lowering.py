@@ -52,13 +52,14 @@ class Lowering:
         for require in self.file.requires:
             with self.problems:
                 self._require(require, undated)
+        agenda = self._agenda(undated)
+        self.payoff.dates = sorted(agenda)
+        context.now = min(agenda, default=None)  # a state's first value is needed from then
         for state in self.file.states:
             context.states[state.name] = values.already_reported()
             with self.problems:
                 context.states[state.name] = self._first_state(state, undated)
         self._end_of_day(datetime.date.min)
-        agenda = self._agenda(undated)
-        self.payoff.dates = sorted(agenda)
         for day in context.paced(self.payoff.dates, None):
             context.now = day
             for block, schedule, index in agenda[day]:
