@@ -23,6 +23,7 @@ def capped():
     [
         (f"on {DAILY} 9999-12-31:\n    pay 1", "limit on dates"),
         (f"on {DAILY} 2150-01-01:\n    pay 1", "dates in one schedule"),
+        ("on every 1e30 days after 2026-01-01 until 2027-01-01:\n    pay 1", "limit on dates"),
         ("on 2027-01-01:\n    pay 9^9^9^9", "digits of a number"),
         ("terms:\n    x = 9\non 2027-01-01:\n    pay x^x^x^x", "digits of a number"),
         ("on 2027-01-01:\n    pay " + "(" * 10_000 + "1" + ")" * 10_000, "nesting of brackets"),
@@ -33,7 +34,7 @@ def capped():
         (f"on {DAILY} 2070-01-01:\n    pay sum(A * n over {DAILY} 2070-01-01)", "graph"),
         ("# " + "x" * 600_000, "size of a product file"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_runaway_product(body, limit, tmp_path):
     (tmp_path / "note.payoff").write_text(text_of(body))

@@ -46,10 +46,15 @@ def checked_date(day: datetime.date, span: Span) -> datetime.date:
     return day
 
 
+def _check_length(period: Period, span: Span) -> None:
+    longest = calendars.LAST_DATE - calendars.FIRST_DATE
+    if abs(period.count) * _FEWEST_DAYS[period.unit] > longest.days:
+        raise calendars.out_of_range(span)
+
+
 def shifted(start: Day, period: Period, rules: DateRules, span: Span) -> Day:
     """Months and years count from the unrolled date, as schedules do; days from the actual one."""
-    if abs(period.count) > 110_000:
-        raise calendars.out_of_range(span)
+    _check_length(period, span)
     try:
         if period.unit == "business days":
             moved = Day.written(rules.calendar.add_business_days(start.actual, period.count))
@@ -77,6 +82,7 @@ def generate(
 ) -> Schedule:
     if step.count < 1:
         raise error("a schedule must step forwards, by at least one day", span)
+    _check_length(step, span)
     check_order(start, end, includes_start, span)
     length = (end.unrolled - start.unrolled).days
     limits.SCHEDULE_DATES.check(length / (step.count * _FEWEST_DAYS[step.unit]), span)
