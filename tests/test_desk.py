@@ -318,3 +318,7 @@ def test_the_payoff_diagram_of_a_phoenix():
     assert np.interp([0.5, 0.65, 0.8], found.finals, late) == pytest.approx(
         [14 + 50, 14 + 100, 116]
     )
+    early = found.totals["moving there at once"]
+    assert np.interp([0.5, 0.65, 0.8, 1.1], found.finals, early) == pytest.approx(
+        [50, 100, 116, 102]
+    )

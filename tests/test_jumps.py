@@ -21,7 +21,7 @@ from support import (
 
 import payoffdsl
 from payoffdsl.desk.inputs import bind
-from payoffdsl.estimate import boundaries
+from payoffdsl.estimate import crossings
 
 KNOCK_INS = {
     "any": ("", "any(worst < 80% over closes)"),
@@ -249,6 +249,6 @@ def test_a_guarded_division_by_a_count_is_no_fault():
 
 
 def test_failed_root_searches_are_counted(monkeypatch):
-    monkeypatch.setattr(boundaries.Family, "_roots", lambda self, bound, lines, found: found.low)
+    monkeypatch.setattr(crossings.Family, "_roots", lambda self, bound, lines, found: found.low)
     (text,) = payoffdsl.price(*case("tarf"), paths=256, engine="numpy").warnings
     assert "root searches failed" in text

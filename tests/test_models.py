@@ -181,6 +181,22 @@ def test_local_vol_reprices_its_quotes(row, column):
     assert max(buckets, key=buckets.get) == f"vega.A.{SURFACE['expiries'][row]}.{strike}"
 
 
+def test_a_foreign_hull_white_rate_in_a_quanto_forward():
+    extra = {
+        "rates": {"USD": 0.03, "EUR": 0.01},
+        "hull_white": {"EUR": {"a": 0, "sigma": 0.02}},
+        "fx": {"EURUSD": {"vol": 0.1}},
+        "correlations": {"A/EURUSD": 0, "EUR/EURUSD": 0.5},
+    }
+    found = payoffdsl.price(
+        paying("A", day="2031-01-01"), market(extra=extra, A={"vol": 0.1, "currency": "EUR"})
+    )
+    years = 1826 / 365
+    # The variance of the rate's integral, less its pull towards the exchange rate.
+    convexity = 0.02**2 * years**3 / 3 - 0.5 * 0.02 * 0.1 * years**2 / 2
+    assert_close(found.price, 100 * math.exp(-0.02 * years + convexity), slack=0.005, noise=1e-3)
+
+
 def test_local_vol_is_safe_far_beyond_its_strikes_and_expiries():
     narrow = {"expiries": ["6m"], "strikes": [90, 100, 110], "vols": [[0.27, 0.25, 0.235]]}
     found = payoffdsl.price(paying("A", day="2029-01-01"), market(A={"vol": narrow}))

@@ -23,10 +23,9 @@ class Diagram:
 
 
 def _scenario_kernel(compilation: Compilation) -> Kernel:
-    """From the final level, the level until then, and whether to go straight: the total paid, and
-    whether the product ends early."""
+    """From the final level and the level until then: the total paid, and whether it ends early."""
     graph, payoff, simulation = compilation.graph, compilation.payoff, compilation.simulation
-    final, waiting, straight = (graph.leaf("normal", index) for index in range(3))
+    final, waiting = (graph.leaf("normal", index) for index in range(2))
     times = [simulation.curves.time(day) for day in payoff.dates]
     reads = [level.time for level in simulation.levels.values()]
     last = max(reads, default=1.0)
@@ -34,11 +33,8 @@ def _scenario_kernel(compilation: Compilation) -> Kernel:
     first = min(reads) if reads and min(reads) < min(times[0], last) else 0.0
 
     def level(name: str, time: float) -> Node:
-        share = min(max((time - first) / (last - first), 0.0), 1.0)
-        late = final if time >= last else waiting if time > first else graph.one
-        return straight.test(0.5).select((final - 1) * share + 1, late) * simulation.curves.quote(
-            f"delta.{name}"
-        )
+        multiple = final if time >= last else waiting if time > first else graph.one
+        return multiple * simulation.curves.quote(f"delta.{name}")
 
     def on_path(root: Node, now: float) -> Node:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
@@ -62,18 +58,18 @@ def _scenario_kernel(compilation: Compilation) -> Kernel:
 
 
 def payoff_diagram(product: Product, market: Market, steps: int | None) -> Diagram:
-    """A path-dependent payout needs a path, so two are drawn: a straight line, and a late move."""
+    """A path-dependent payout needs a path, so two are drawn: an early move, and a late one."""
     bound = bind(product, market, steps)
     kernel = bound.compilation.extra(Diagram, lambda: _scenario_kernel(bound.compilation))
 
-    def run(finals: Array, levels: Array | float, is_straight: float) -> Array:
-        rows = np.broadcast_arrays(finals, levels, is_straight)
-        return kernel.values(kernel.program.bind(bound.known), list(rows))
+    def run(finals: Array, until_then: Array) -> Array:
+        return kernel.values(kernel.program.bind(bound.known), [finals, until_then])
 
     levels = np.array(_WAITING_LEVELS)
-    survives = float(levels[run(levels, levels, 0.0)[1].argmin()])
-    finals = np.linspace(0.3, 1.6, 521) + 1e-9
-    totals = {f"at {100 * survives:g}% until the last date": run(finals, survives, 0.0)[0]}
-    if not np.allclose(line := run(finals, survives, 1.0)[0], *totals.values()):
-        totals["in a straight line from today"] = line
+    survives = float(levels[run(levels, levels)[1].argmin()])
+    finals = np.linspace(0.2, 1.6, 561) + 1e-9
+    totals = {"moving there at once": run(finals, finals)[0]}
+    late = run(finals, np.full_like(finals, survives))[0]
+    if not np.allclose(late, totals["moving there at once"]):
+        totals[f"at {100 * survives:g}% until the last date"] = late
     return Diagram(finals, totals)

@@ -9,8 +9,9 @@ import numpy as np
 
 from payoffdsl.engines.program import Array
 from payoffdsl.estimate import greeks
-from payoffdsl.estimate.boundaries import Lines, measured_scales, pilot_normals
+from payoffdsl.estimate.boundaries import measured_scales, pilot_normals
 from payoffdsl.estimate.compilation import Bound
+from payoffdsl.estimate.crossings import Lines
 from payoffdsl.estimate.paths import Batch, PathMaker
 from payoffdsl.estimate.valuation import FIRST_INPUT, VALUE, Measurement, Valuation
 from payoffdsl.graph.facts import Known

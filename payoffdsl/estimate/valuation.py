@@ -9,8 +9,9 @@ import numpy as np
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Array, Kernel
-from payoffdsl.estimate.boundaries import BoundarySearch, Family, Terms
+from payoffdsl.estimate.boundaries import BoundarySearch
 from payoffdsl.estimate.compilation import Bound
+from payoffdsl.estimate.crossings import Family, Terms
 from payoffdsl.estimate.paths import Batch, PathMaker
 from payoffdsl.estimate.running import Settings
 from payoffdsl.graph.facts import DOMAIN_FAULTS, Known

@@ -1,6 +1,6 @@
 """The normal distribution and its inverse as graph formulas, good to about 1e-11.
 
-Polynomials vectorise on every engine, which a call to `erfc` does not.
+They are plain arithmetic, so every engine runs the same formula.
 """
 
 from __future__ import annotations

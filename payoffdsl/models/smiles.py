@@ -28,7 +28,7 @@ def _wing(end: tuple[Node, Node], inner: tuple[Node, Node], side: int) -> list[t
 
 
 class Smile:
-    """A line plus a cubic that starts at each knot. A table look-up has a slow adjoint."""
+    """A line plus a cubic that starts at each knot."""
 
     def __init__(self, places: Sequence[Node], variances: Sequence[Node]) -> None:
         self.quoted = quoted = list(zip(places, variances, strict=True))
