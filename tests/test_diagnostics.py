@@ -140,6 +140,10 @@ def test_warnings(text, words):
     assert words in str(found)
 
 
+def test_looking_for_a_wrong_scale_cannot_itself_refuse_a_product():
+    assert paying("1 if exp(8 * A) > 5000 else 0").warnings == ()
+
+
 MARKET = """\
 date = 2026-01-01
 [rates]

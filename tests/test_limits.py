@@ -3,7 +3,7 @@
 import resource
 
 import pytest
-from support import case_arguments, command, market, product, text_of
+from support import above, assert_close, case_arguments, command, market, product, text_of
 
 import payoffdsl
 
@@ -51,6 +51,12 @@ def test_lets_that_double_are_shared_not_copied():
     assert payoffdsl.price(note, market(0), paths=4096).price.value == pytest.approx(
         0.3745, abs=0.01
     )
+
+
+def test_a_comparison_that_would_double_at_each_let_is_searched_instead():
+    lets = "".join(f"let x{i + 1} = max(x{i} * 1.001, x{i} + 1)\n" for i in range(60))
+    note = product(f"let x0 = A\n{lets}on 2027-01-01:\n    pay 1 if x60 > 165 else 0")
+    assert_close(payoffdsl.price(note, market(0), paths=4096).price, above(105, rate=0))
 
 
 def test_too_many_underlyings_or_paths():

@@ -36,7 +36,9 @@ def measured_scales(
     kernel = compilation.kernel(
         engine, [side for pair in surfaces.scales.values() for side in pair]
     )
-    sides = np.nan_to_num(kernel.values(kernel.program.bind(known), list(normals)))
+    sides = np.nan_to_num(kernel.values(kernel.program.bind(known), list(normals))).clip(
+        -1e100, 1e100
+    )
     gaps = sides[::2] - sides[1::2]
     spread = np.subtract(*np.percentile(gaps, [84, 16], axis=1)) / 2
     sizes = np.where(spread > 0, spread, gaps.std(axis=1)) + 1e-4 * np.median(

@@ -188,9 +188,10 @@ class Family:
 
         tolerances = {"xatol": _PROBE / 2, "xrtol": 0.0, "fatol": _PROBE / 1000}
         index = np.arange(len(found.path))
-        result = find_root(
-            g, (found.low, found.high), args=(index,), tolerances=tolerances, maxiter=80
-        )
+        with np.errstate(all="ignore"):  # a g that overflows is counted as a failure
+            result = find_root(
+                g, (found.low, found.high), args=(index,), tolerances=tolerances, maxiter=80
+            )
         return np.where(result.success, result.x, found.low)
 
     def _weighed(

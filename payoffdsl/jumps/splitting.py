@@ -16,7 +16,7 @@ from payoffdsl.graph.walk import Recursion, rewrite
 # (x, y, up) stands for x >= y if `up`, and for x <= y otherwise. x is the side being opened.
 Claim = tuple[Node, Node, bool]
 _BRANCHING = ("min", "max", "select", "round", "floor", "log", "exp", "sqrt", "pow")
-_MOST_CLAIMS = 250_000
+_MOST_CLAIMS, _REOPENING_COST = 250_000, 20
 
 
 class _TooMany(Exception):
@@ -46,13 +46,14 @@ class Splitter:
         self._opens = Recursion(self._can_open)
         self._split = Recursion(self._claim)
         self._source: Node | None = None
+        self._opened: set[Node] = set()  # while splitting the current comparison
         self._budget = _MOST_CLAIMS
 
     def split(self, roots: Sequence[Node]) -> list[Node]:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
             if node.op != "ge":
                 return None
-            self._source = node
+            self._source, self._opened = node, set()
             try:
                 return self._split((args[0], args[1], True))
             except _TooMany:
@@ -105,6 +106,9 @@ class Splitter:
         sign = self.facts.sign
         a, b = x.args[0], x.args[-1]
         if x.op in ("min", "max"):
+            # Met again with another bound, as when a `let` is used twice at each of many levels.
+            self._spend(_REOPENING_COST if x in self._opened else 0)
+            self._opened.add(x)
             one, other = (yield a, y, up), (yield b, y, up)
             return one & other if (x.op == "min") == up else one | other
         if x.op == "select":
@@ -159,7 +163,7 @@ class Splitter:
             reaches = ~(yield inner, whole - Fraction(1, 2), False)
         return reaches if up else ~reaches
 
-    def _spend(self) -> None:
-        self._budget -= 1
+    def _spend(self, cost: int = 1) -> None:
+        self._budget -= cost
         if self._budget < 0:
             raise _TooMany

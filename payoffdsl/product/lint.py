@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-from payoffdsl.base.errors import Collector, Diagnostic, Span, warning
+from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.walk import rewrite
@@ -60,7 +61,7 @@ def scales(
             if moving.static or moving.flags & JUMP or not fixed.static:
                 continue
             span = found.expr.operands[place].span
-            with Collector():  # a formula may have no value when nothing moves
+            with suppress(PayoffError):  # a formula may have no value at these made-up levels
                 payoff.facts.peek(fixed)
                 usual = abs(_when_flat(payoff, moving, levels))
                 doubled = abs(_when_flat(payoff, moving, {n: 2 * x for n, x in levels.items()}))
