@@ -143,9 +143,10 @@ def test_a_killed_local_worker_loses_nothing(tmp_path):
     killed = []
 
     def kill_one(done, total):
-        workers = [x for x in psutil.Process().children() if "LokyProcess" in " ".join(x.cmdline())]
         if not killed:
-            killed.append(workers[0].kill())
+            alive = [x for x in psutil.Process().children() if x.status() != psutil.STATUS_ZOMBIE]
+            killed.append(next(x for x in alive if "LokyProcess" in " ".join(x.cmdline())))
+            killed[0].kill()
 
     path = write_book(tmp_path, many(80))
     assert digits(priced(path, threads=2, progress=kill_one)) == digits(priced(path, threads=1))
