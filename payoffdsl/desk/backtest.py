@@ -14,7 +14,7 @@ from typing import Any
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data
 from payoffdsl.desk.inputs import Market, PathLike, Product
-from payoffdsl.desk.outcomes import notional_of
+from payoffdsl.desk.outcomes import loss_level, notional_of
 from payoffdsl.desk.replay import closes_for
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.fixings import Series
@@ -194,7 +194,7 @@ def _launch(day: datetime.date, payoff: Payoff, invested: float) -> Launch:
         amounts[payment.label] += payment.amount
     counts = Counter(payment.label for payment in status.paid if payment.amount)
     total = sum(amounts.values())
-    loss = total < invested - 1e-9 * max(abs(invested), 1) if status.ended_on else None
+    loss = total < loss_level(invested) if status.ended_on else None
     return Launch(
         day, status.ended_on, status.ended_early, total, loss, dict(counts), dict(amounts)
     )

@@ -197,7 +197,7 @@ def explain(
     settings = Settings.of(options)
     bound = bind(product, market or _stand_in_market(product), settings.steps, alone=True)
     compilation = bound.compilation
-    plain = compilation.present_value(compilation.treated.split)
+    plain = compilation.value_with_jumps()
     surfaces = surfaces_of(plain, compilation.simulation, compilation.facts)
     places = {node: _place(compilation, node) for node in surfaces.comparisons}
     ordered = sorted(places, key=lambda node: (places[node][0].start, places[node][1]))

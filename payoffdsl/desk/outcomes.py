@@ -124,6 +124,11 @@ def notional_of(payoff: Payoff, known: Known) -> float:
     return max(fixed, default=0.0)
 
 
+def loss_level(invested: float) -> float:
+    """A total payout below this is a loss. Getting back the notional, less binary noise, is not."""
+    return invested - 1e-9 * max(abs(invested), 1)
+
+
 def _any(conditions: Iterable[Node]) -> Node:
     return functools.reduce(Node.__or__, conditions)
 
@@ -190,7 +195,7 @@ def outcomes(
     def work(task: running.Task) -> tuple[Array, Array]:
         values = measurement.values(maker.batch(task.first, task.points))
         totals = values[0, task.counted.ravel() > 0]
-        values[0] = values[0] < invested - 1e-9 * max(abs(invested), 1)
+        values[0] = values[0] < loss_level(invested)
         return running.summed(values, task), totals
 
     def sums() -> Iterator[Array]:

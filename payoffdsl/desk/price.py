@@ -6,7 +6,6 @@ import time
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
-from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic
 from payoffdsl.desk import units
 from payoffdsl.desk.answers import Answer, Table, amount, digits, plain_data, shown
@@ -17,7 +16,7 @@ from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.product.status import Status, status_of
 
 _MOST_BUCKETS_SHOWN = 12
-_MOST_PATHS_FOR_A_TOLERANCE = min(2**26, limits.PATHS.most)
+_MOST_PATHS_FOR_A_TOLERANCE = 2**26
 
 
 @dataclass(frozen=True)

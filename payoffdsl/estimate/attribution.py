@@ -24,7 +24,7 @@ def attribute(
 ) -> dict[str, Array]:
     """By Greek: a row for the pathwise part and then one for each group; a column per scramble."""
     compilation = bound.compilation
-    plain = compilation.present_value(compilation.treated.split)
+    plain = compilation.value_with_jumps()
     valuation = Valuation(bound, settings.engine, plain, surfaces)
     maker = path_maker(bound, settings)
     valuation.calibrate(maker)

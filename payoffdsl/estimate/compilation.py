@@ -89,6 +89,9 @@ class Compilation:
             by_date[discount] = by_date.get(discount, self.graph.zero) + payment
         return self.graph.total(discount * amount for discount, amount in by_date.items())
 
+    def value_with_jumps(self) -> Node:
+        return self.present_value(self.treated.split)
+
     def kernel(self, engine: str, outputs: Sequence[Node]) -> Kernel:
         return self.extra(
             (engine, *outputs), lambda: build_kernel(engine, self.simulation.realised(outputs))
@@ -113,6 +116,10 @@ class Bound:
     inputs: dict[str, Number]
     known: Known
     warnings: tuple[Diagnostic, ...]
+
+    @property
+    def quotes(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.inputs.items()}
 
 
 class Compiler:

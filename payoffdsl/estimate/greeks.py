@@ -24,10 +24,6 @@ class Bump:
     down: dict[str, float]
 
 
-def _quotes(bound: Bound, changes: Mapping[str, float]) -> dict[str, float]:
-    return {name: float(value) for name, value in bound.inputs.items()} | dict(changes)
-
-
 def undefined(bound: Bound) -> list[str]:
     """Inputs at an edge of their range, such as a correlation of 1, where no derivative exists."""
     simulation, setting = bound.compilation.simulation, bound.compilation.setting
@@ -42,7 +38,7 @@ def undefined(bound: Bound) -> list[str]:
 
 def weights(bound: Bound, changes: Mapping[str, float]) -> GreekWeights:
     compilation = bound.compilation
-    found = compilation.setting.greeks(_quotes(bound, changes))
+    found = compilation.setting.greeks({**bound.quotes, **changes})
     for key, names in compilation.payoff.term_inputs.items():
         found[key] = dict.fromkeys(names, 1.0)
         found.update({name: {name: 1.0} for name in names})
@@ -62,7 +58,7 @@ def combined(found: GreekWeights, names: Sequence[str], gradient: Array) -> dict
 
 def bumps(bound: Bound) -> list[Bump]:
     """Spot moves by a tenth of its deviation up to the first date, kept within 0.2% and 0.5%."""
-    compilation, quotes = bound.compilation, _quotes(bound, {})
+    compilation, quotes = bound.compilation, bound.quotes
     times = [level.time for level in compilation.simulation.levels.values()]
     found = []
     for asset in compilation.setting.assets:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, error, warning
 from payoffdsl.engines.program import Array
 from payoffdsl.estimate import greeks, running
@@ -77,7 +76,7 @@ class Pricing:
             is_met = tolerance is None or self._error(figures) <= tolerance
             if is_met or paths == settings.paths:
                 break
-            done, paths = paths, min(2 * paths, settings.paths, limits.PATHS.most)
+            done, paths = paths, min(2 * paths, settings.paths)
         warnings = list(self._warnings(figures, int(total[FAILURES].sum()), paths))
         if not is_met:
             message = f"the tolerance was not reached in {paths:,} paths"

@@ -32,7 +32,7 @@ class Rivals:
         self.bound, self.engine, self.maker = bound, engine, maker
         self.compilation = compilation = bound.compilation
         self.weights = {key: greeks.weights(bound, {})[key] for key in keys}
-        self.plain = compilation.present_value(compilation.treated.split)
+        self.plain = compilation.value_with_jumps()
         self.surfaces = surfaces_of(self.plain, compilation.simulation, compilation.facts)
         if self.surfaces.scales:
             bound.inputs.update(
@@ -80,7 +80,7 @@ class Rivals:
     def bump(self) -> Measure:
         """Central differences of the payoff as written: 1% of spot, a vol point, 10bp of rate."""
         measurement = Measurement(self.bound, self.engine, [self.plain])
-        quotes = {name: float(value) for name, value in self.bound.inputs.items()}
+        quotes = self.bound.quotes
         assets = {f"vega.{asset.name}": asset for asset in self.compilation.setting.assets}
         sizes, scenarios = [], []
         for key, parts in self.weights.items():

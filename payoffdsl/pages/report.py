@@ -96,7 +96,7 @@ def _calendar(product: Product) -> Table:
 
 def _market(bound: Bound) -> Table:
     setting = bound.compilation.setting
-    quotes = {name: float(value) for name, value in bound.inputs.items()}
+    quotes = bound.quotes
     names = {"delta": "spot", "vega": "vol", "rho": "rate", "dividend": "dividend yield"}
     rows = []
     for key, parts in (found := setting.greeks(quotes)).items():
@@ -159,7 +159,7 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
     valuation = price(product, market, **options)
     expected = outcomes(product, market, **options)
     bound = bind(product, market, options.get("steps"))
-    quotes = {name: float(value) for name, value in bound.inputs.items()}
+    quotes = bound.quotes
     lowest = min(lowest_vol(asset, quotes) for asset in bound.compilation.setting.assets)
     fewer: Options = {**options, "paths": max(valuation.paths // 4, min(valuation.paths, 1024))}
     by_spot = ladder(product, market, {"spot": SPOTS}, **fewer)
