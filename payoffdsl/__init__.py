@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from payoffdsl.desk.price import Valuation, price
     from payoffdsl.desk.replay import Replay, replay
     from payoffdsl.desk.solve import Solution, solve
+    from payoffdsl.desk.surface import SurfaceFit, surface
     from payoffdsl.estimate.running import Estimate
     from payoffdsl.pages.report import report
 
@@ -47,6 +48,7 @@ __all__ = [
     "Product",
     "Replay",
     "Solution",
+    "SurfaceFit",
     "Valuation",
     "backtest",
     "calibrate",
@@ -64,6 +66,7 @@ __all__ = [
     "replay",
     "report",
     "solve",
+    "surface",
 ]
 
 # Imported on first use, so that `payoff check` does not wait for sympy or Matplotlib.
@@ -82,6 +85,7 @@ _HOMES = {
     "desk.price": "Valuation price",
     "desk.replay": "Replay replay",
     "desk.solve": "Solution solve",
+    "desk.surface": "SurfaceFit surface",
     "estimate.running": "Estimate",
     "pages.report": "report",
 }

@@ -12,6 +12,7 @@ from payoffdsl.estimate import numbers
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.estimate.running import Settings
 from payoffdsl.graph import normal
+from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, Graph
 from payoffdsl.graph.walk import postorder
 
@@ -174,9 +175,10 @@ def test_the_normal_distribution_in_the_graph(engine):
     x, shift = graph.leaf("normal", 0), graph.leaf("input", "shift")
     points = np.linspace(-6, 6, 241)
     kernel = choice.build_kernel(engine, [normal.cdf(x + shift)])
-    values, gradient = kernel.gradient({shift: 0.0}, [points])
+    values, gradient = kernel.gradient(kernel.program.bind(Known({"shift": 0.0})), [points])
     assert values[0] == pytest.approx(ndtr(points), abs=1e-10)
     assert gradient[0] == pytest.approx(np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi), abs=1e-7)
     chances = np.linspace(0.001, 0.999, 200)
-    inverse = choice.build_kernel(engine, [normal.inverse_cdf(x)]).values({}, [chances])
+    kernel = choice.build_kernel(engine, [normal.inverse_cdf(x)])
+    inverse = kernel.values(kernel.program.bind(Known({})), [chances])
     assert inverse[0] == pytest.approx(ndtri(chances), abs=1e-9)

@@ -1,11 +1,11 @@
 """Each model against QuantLib's analytic prices, or a closed form."""
 
-import datetime
 import math
 import tomllib
 
 import pytest
 import QuantLib as ql
+from quantlib_prices import ACT365, START, call, flat, heston_process, process, quantlib_call
 from support import (
     CASES,
     TODAY,
@@ -22,53 +22,9 @@ from support import (
 
 import payoffdsl
 
-START, ACT365 = ql.Date(1, 1, 2026), ql.Actual365Fixed()
 SURFACE = tomllib.loads((CASES / "models/local_vol_digital/market.toml").read_text())[
     "underlyings"
 ]["A"]["vol"]
-
-
-@pytest.fixture(autouse=True)
-def quantlib_today():
-    with ql.SavedSettings():
-        ql.Settings.instance().evaluationDate = START
-        yield
-
-
-def flat(rate):
-    return ql.YieldTermStructureHandle(ql.FlatForward(START, rate, ACT365))
-
-
-def quote(value):
-    return ql.QuoteHandle(ql.SimpleQuote(value))
-
-
-def process(vol=0.25, spot=100, rates=None, dividends=None):
-    vols = (
-        ql.BlackConstantVol(START, ql.NullCalendar(), vol, ACT365)
-        if isinstance(vol, float)
-        else vol
-    )
-    curves = dividends or flat(0), rates or flat(0.03)
-    return ql.BlackScholesMertonProcess(quote(spot), *curves, ql.BlackVolTermStructureHandle(vols))
-
-
-def heston_process(v0, kappa, theta, xi, rho):
-    return ql.HestonProcess(flat(0.03), flat(0.01), quote(100), v0, kappa, theta, xi, rho)
-
-
-def quantlib_call(engine, strike=100, days=365):
-    option = ql.VanillaOption(
-        ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(START + days)
-    )
-    option.setPricingEngine(engine)
-    return option.NPV()
-
-
-def call(quoted, strike=100, days=365, **options):
-    return payoffdsl.price(
-        paying(f"max(A - {strike}, 0)", day=TODAY + datetime.timedelta(days)), quoted, **options
-    )
 
 
 def of_objects(underlying, rates, **extra):
@@ -211,18 +167,6 @@ def test_local_vol_is_safe_far_beyond_its_strikes_and_expiries():
 def test_local_vol_with_a_cash_dividend_reprices_its_quotes():
     found = call(market(0, A={"vol": SURFACE, "dividends": {"2026-06-15": 4}}), 95)
     assert_close(found.price, black_call(96, 95, 0.21477), slack=0.015)
-
-
-@pytest.mark.parametrize(
-    ("kind", "row", "change"), [("butterfly", 3, 0.03), ("calendar", 3, -0.045)]
-)
-def test_arbitrage_is_reported_by_expiry_and_strike(kind, row, change):
-    vols = [list(line) for line in SURFACE["vols"]]
-    vols[row][7] += change
-    found = errors_of(call, market(A={"vol": {**SURFACE, "vols": vols}}))
-    assert any(
-        f"{kind} arbitrage at expiry 2027-01-01, strike 100" in item.message for item in found
-    )
 
 
 def test_a_surface_from_csv_or_quantlib_is_the_inline_one(tmp_path):

@@ -99,35 +99,37 @@ def test_a_structurers_visit(port, tmp_path):
         page.goto(f"http://127.0.0.1:{port}/")
         price, status = page.locator(".card strong").first, page.locator("#status")
 
-        page.select_option("#library", "airbag")
-        expect(page.locator("#greeks")).to_contain_text("Phoenix Airbag")
+        page.select_option("#library", "athena")
+        expect(page.locator("#greeks")).to_contain_text("delta.INDEX")
+        expect(page.locator("#models")).to_contain_text("local volatility")
         assert page.locator(".ace_keyword").count() > 5
         page.locator("#editor").click()
         page.keyboard.press("Control+End")
-        page.keyboard.type('pay 0 * cupon as "<script>=1+1"')
+        page.keyboard.type('pay 0 * gan as "<script>=1+1"')
         page.keyboard.press("Home")
         page.keyboard.type("    ")
         expect(page.locator(".underline-error")).to_have_count(1)
-        expect(page.locator("#problems")).to_contain_text("did you mean `coupon`")
-        for _ in "pay 0 * c":
+        expect(page.locator("#problems")).to_contain_text("did you mean `gain`")
+        for _ in "pay 0 * ga":
             page.keyboard.press("ArrowRight")
-        page.keyboard.type("o")
+        page.keyboard.type("i")
         expect(status).to_have_text("Up to date")
         expect(page.locator(".underline-error")).to_have_count(0)
         expect(page.locator("#outcomes")).to_contain_text("<script>=1+1")
 
+        page.select_option("#solve-term", "gain")
         page.fill("#solve-price", "98.5")
         page.click("#solve")
         expect(price).to_contain_text("98.50")
-        expect(page.locator("input[name=coupon]")).not_to_have_value("3.5%")
-        page.fill("input[name='BANK.vol']", "40%")
+        expect(page.locator("input[name=gain]")).not_to_have_value("10%")
+        page.fill("input[name='rates.EUR']", "3%")
         expect(price).not_to_contain_text("98.50")
 
         page.reload()
-        expect(page.locator("input[name='BANK.vol']")).to_have_value("40%")
+        expect(page.locator("input[name='rates.EUR']")).to_have_value("3%")
         with page.expect_download() as saved:
             page.click("#download-product")
-        assert "pay 0 * coupon" in saved.value.path().read_text()
+        assert "pay 0 * gain" in saved.value.path().read_text()
 
         (tmp_path / "mine.payoff").write_bytes(
             text_of("on 2026-01-01:\n    pay 7").encode("utf-16")

@@ -5,11 +5,19 @@ from __future__ import annotations
 import datetime
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from payoffdsl.base.arrays import Array
+
 TODAY = datetime.date(2026, 1, 1)
-CORRELATION = 0.5
+CORRELATION, RATE = 0.5, 0.03
+SMILE_DAYS = range(91, 729, 91)
+SMILE_STRIKES = [25, 32, 40, 47, *range(54, 91, 6), 95, 100, 105, 110, 116, 124, 135, 150, 175, 210]
+SMILE_VOLS = {"phoenix1": (0.22,), "phoenix3": (0.18, 0.22, 0.26), "phoenix1_daily": (0.22,)}
+_SKEW = -0.65
 _HEAD = """\
 currency USD
 underlyings {names}
@@ -24,7 +32,7 @@ _LEVEL = "let level = min(spot / spot at start)\n"
 class Case:
     text: str
     vols: tuple[float, ...] = (0.25,)
-    rate: float = 0.03
+    rate: float = RATE
 
     @property
     def names(self) -> str:
@@ -42,15 +50,30 @@ class Case:
         }
 
 
+def smile(strikes: Array, years: float, at_the_money: float) -> Array:
+    """Gatheral and Jacquier's SSVI, for a spot of 100 and the usual rate."""
+    variance = at_the_money**2 * years
+    x = (np.log(strikes / 100) - RATE * years) * 0.75 / math.sqrt(variance + 0.01)
+    shape = 1 + _SKEW * x + np.sqrt((x + _SKEW) ** 2 + 1 - _SKEW**2)
+    return np.asarray(at_the_money * np.sqrt(shape / 2))
+
+
+def noisy_market() -> dict[str, Any]:
+    """Two hundred quotes, each off by about a tenth of a vol point."""
+    strikes, months = np.linspace(55, 150, 20), (1, 2, 3, 6, 9, 12, 18, 24, 36, 60)
+    vols = np.array([smile(strikes, count / 12, 0.22) for count in months])
+    vols += np.random.default_rng(0).normal(0, 0.001, vols.shape)
+    vol = {"expiries": [f"{count}m" for count in months], "strikes": strikes, "vols": vols}
+    return {"date": TODAY, "rates": {"USD": RATE}, "underlyings": {"A": {"spot": 100, "vol": vol}}}
+
+
 def _model(name: str, vol: float) -> dict[str, Any]:
     if name == "heston":
         return {"heston": {"v0": vol**2, "kappa": 2, "theta": vol**2, "xi": 0.4, "rho": -0.5}}
     if name == "local_vol":
-        strikes, months = (50, 60, 70, 80, 90, 100, 110, 120, 140), (3, 6, 12, 18, 24)
-        vols = [
-            [vol - 0.1 * math.log(k / 100) * (m / 12) ** -0.25 for k in strikes] for m in months
-        ]
-        return {"vol": {"expiries": [f"{m}m" for m in months], "strikes": strikes, "vols": vols}}
+        vols = [smile(np.array(SMILE_STRIKES), days / 365, vol).round(6) for days in SMILE_DAYS]
+        expiries = [f"{days}d" for days in SMILE_DAYS]
+        return {"vol": {"expiries": expiries, "strikes": SMILE_STRIKES, "vols": vols}}
     return {"vol": vol}
 
 
@@ -110,14 +133,31 @@ PEER_CASES = {
         rate=0.05,
     ),
 }
-# Deltas, then vegas. The first two are by quadrature. The third is by likelihood-ratio Monte Carlo,
-# too coarse to judge by, and serves to check a long run of ours.
-REFERENCES = {
-    "phoenix1": (0.081141, -36.0583),
-    "phoenix1_daily": (0.192343, -47.095),
-    "phoenix3": (0.0431541, 0.123746, 0.204981, -16.0365, -30.5719, -42.4278),
+# Deltas and then vegas, with their standard errors if any. Those for one underlying are by
+# quadrature or on a grid, and those for three by Monte Carlo methods other than ours.
+REFERENCES: dict[str, dict[str, tuple[tuple[float, ...], tuple[float, ...]]]] = {
+    "black_scholes": {
+        "phoenix1": ((0.081141, -36.0583), ()),
+        "phoenix1_daily": ((0.192343, -47.095), ()),
+        "phoenix3": (
+            (0.0431541, 0.123746, 0.204981, -16.0365, -30.5719, -42.4278),
+            (0.00037, 0.00032, 0.00028, 0.071, 0.062, 0.054),
+        ),
+    },
+    "local_vol": {
+        "phoenix1": ((0.16172637, -31.928634), ()),
+        "phoenix1_daily": ((0.26828821, -35.560666), ()),
+        "phoenix3": (
+            (0.11717437, 0.16965074, 0.21208137, -20.497375, -27.28235, -32.653314),
+            (0.0012, 0.0017, 0.00082, 0.072, 0.08, 0.079),
+        ),
+    },
 }
-PHOENIX3_STDERRS = (0.00037, 0.00032, 0.00028, 0.071, 0.062, 0.054)
+
+
+def for_model(name: str, model: str) -> Case:
+    case = PEER_CASES[name]
+    return replace(case, vols=SMILE_VOLS[name]) if model == "local_vol" else case
 
 
 def book_rows(count: int, products: list[str]) -> str:

@@ -6,9 +6,15 @@ import datetime
 import importlib.util
 import os
 import time
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from payoffdsl.bench.cases import CORRELATION, PEER_CASES, TODAY
+import numpy as np
+
+from payoffdsl.bench import dupire
+from payoffdsl.bench.cases import CORRELATION, TODAY, Case, for_model
+
+Reader = Callable[[Mapping[str, float]], list[float]]
 
 
 def is_installed() -> bool:
@@ -54,28 +60,65 @@ def _script(name: str) -> dict[int, str]:
     return {day: " ".join(days[day]) for day in sorted(days)}
 
 
-def greeks(name: str, paths: int, width: float) -> tuple[list[float], float]:
-    """The deltas and then the vegas, and the seconds that the valuation took."""
-    dal, case, script = _import(), PEER_CASES[name], _script(name)
-    dates = [dal.Date_(*(TODAY + datetime.timedelta(day)).timetuple()[:3]) for day in (0, *script)]
-    product = dal.Product_New(dates[1:], list(script.values()))
+def _correlations(dal: Any, count: int) -> Any:
+    return dal.DoubleMatrix_((CORRELATION + (1 - CORRELATION) * np.eye(count)).tolist())
+
+
+def _flat(dal: Any, case: Case) -> tuple[Any, Reader]:
     if len(case.vols) == 1:
         model, suffixes = dal.BSModelData_New(100.0, case.vols[0], case.rate, 0.0), [""]
     else:
         indices = [f"EQ[{letter}]" for letter in case.names]
-        matrix = dal.DoubleMatrix_(
-            [[1.0 if a == b else CORRELATION for a in indices] for b in indices]
-        )
         spots, yields = [100.0] * len(indices), [0.0] * len(indices)
+        matrix = _correlations(dal, len(indices))
         model = dal.CorrelatedBSModelData_New(indices, spots, case.vols, yields, case.rate, matrix)
         suffixes = [f":{index}" for index in indices]
+    return model, lambda found: [found[f"d_{x}{y}"] for x in ("spot", "vol") for y in suffixes]
+
+
+def _local(dal: Any, case: Case) -> tuple[Any, Reader]:
+    """DAL gives a sensitivity to each node of its grid, which is chained to delta and vega."""
+    indices, levels, times = [f"EQ[{x}]" for x in case.names], dupire.LEVELS, dupire.TIMES
+    parts = [dal.HybridDeterministicRateData_New("rate", "USD", case.rate)]
+    for name, index, vol in zip(case.names, indices, case.vols, strict=True):
+        grid = dal.DoubleMatrix_(dupire.local_vols(vol).tolist())
+        surface = dal.LocalVolSurfaceData_New(name, levels.tolist(), times.tolist(), grid)
+        parts.append(
+            dal.HybridLocalVolEquityData_New(name, index, "USD", name, 100.0, 0.0, surface, 7 / 365)
+        )
+    matrix = _correlations(dal, len(indices))
+    joint = dal.HybridConstantCorrelationData_New("correlation", list(case.names), matrix)
+
+    def read(found: Mapping[str, float]) -> list[float]:
+        deltas, vegas = [], []
+        for index, vol in zip(indices, case.vols, strict=True):
+            nodes = [
+                found[f"d_lvol:{index}:{i}:{j}"] for i, j in np.ndindex(len(levels), len(times))
+            ]
+            by_spot, by_vol = (float(np.vdot(nodes, x)) for x in dupire.slopes(vol))
+            deltas.append(found[f"d_spot:{index}"] + by_spot)
+            vegas.append(by_vol)
+        return deltas + vegas
+
+    return dal.HybridModelData_New("model", "USD", parts, joint), read
+
+
+def greeks(
+    name: str, paths: int, width: float, model: str = "black_scholes"
+) -> tuple[list[float], float]:
+    """The deltas and then the vegas, and the seconds that the valuation took."""
+    dal, script, is_flat = _import(), _script(name), model == "black_scholes"
+    dates = [dal.Date_(*(TODAY + datetime.timedelta(day)).timetuple()[:3]) for day in (0, *script)]
+    lines = [x if is_flat else x.replace("spot()", "FIX(EQ[A])") for x in script.values()]
+    product = dal.Product_New(dates[1:], lines)
+    data, read = (_flat if is_flat else _local)(dal, for_model(name, model))
     valuation = dal.ScriptValuationSettings_(evaluation_date=dates[0])
     simulation = dal.MonteCarloSettings_(
         method="sobol", use_bb=True, enable_aad=True, smooth=width, compiled=True
     )
     started = time.perf_counter()
     result = dal.MonteCarlo_ValueWithSettings(
-        product, model, paths, valuation=valuation, simulation=simulation
+        product, data, paths, valuation=valuation, simulation=simulation
     )
     seconds = time.perf_counter() - started
-    return [result[f"d_{kind}{suffix}"] for kind in ("spot", "vol") for suffix in suffixes], seconds
+    return read(result), seconds

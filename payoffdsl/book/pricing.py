@@ -14,6 +14,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from payoffdsl.base import files
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import error
 from payoffdsl.book.store import Store
 from payoffdsl.book.trades import Trade, read_book
@@ -22,7 +23,6 @@ from payoffdsl.desk import units
 from payoffdsl.desk.answers import Answer, Table, amount, digits, flattened, plain_data
 from payoffdsl.desk.inputs import Market, PathLike, digest, version
 from payoffdsl.desk.price import engine_notice
-from payoffdsl.engines.program import Array
 from payoffdsl.estimate.pricing import check_order
 from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 

@@ -94,9 +94,13 @@ def check(file: str, terms: Sequence[str], market: str | None, as_json: bool) ->
 @greeks_option
 @simulation_options
 def demo(name: str, terms: Sequence[str], **arguments: Any) -> Answer:
-    """Prices a bundled product on its sample market. `payoff new` lists them."""
+    """Prices a bundled product on its sample market, with few paths. `payoff new` lists them."""
+    from payoffdsl.engines.choice import choose_engine
+
     product, market = library.paths(name)
     loaded = payoffdsl.load_product(product, shared.assignments(terms))
+    if arguments["paths"] is None:  # a first look should take seconds
+        arguments["paths"] = 256 if choose_engine(arguments["engine"]) == "numpy" else 16_384
     valuation = payoffdsl.price(loaded, payoffdsl.load_market(market), **arguments)
     return valuation._on_a_sample_market(f"To start from this product: payoff new {product.stem}")
 
@@ -167,12 +171,30 @@ def compare(methods: Sequence[str], **arguments: Any) -> Answer:
 @answers
 @with_market()
 @click.option("--underlying", help="Needed if several have a surface.")
-@click.option(
-    "--currency", help="Needed if the market has several rates and the underlying names none."
-)
+@shared.currency_option
 def calibrate(progress: object, **arguments: Any) -> Answer:
     """Fits Heston's model to a volatility surface."""
     return payoffdsl.calibrate(**arguments)
+
+
+@payoff.command()
+@answers
+@with_market()
+@click.option("--underlying", help="[default: all that have a surface]")
+@shared.currency_option
+@click.option(
+    "--picture",
+    type=click.Path(path_type=Path),
+    help="Draw the smiles and the local vol in this .png, .svg or .pdf file.",
+)
+def surface(progress: object, picture: Path | None, **arguments: Any) -> Answer:
+    """Each quoted vol beside the fitted local volatility's, as a table and a picture."""
+    found = payoffdsl.surface(**arguments)
+    if picture:
+        found.to_picture(picture)
+    hint = "To draw the smiles and the local vol, add --picture smiles.png"
+    click.echo(f"Wrote {picture}" if picture else hint, err=True)
+    return found
 
 
 @payoff.command()
@@ -327,7 +349,7 @@ def _report_failed_trades(answer: object) -> None:
     "--only",
     multiple=True,
     metavar="SECTION",
-    help="accuracy, speed, bump, dates, models, threads, memory, start or book.",
+    help="accuracy, speed, surfaces, bump, dates, models, threads, memory, start or book.",
 )
 @click.option("--seconds", default=1.0, show_default=True, help="For each timed run.")
 @click.option(

@@ -57,6 +57,9 @@ greeks_option = click.option(
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."
 )
+currency_option = click.option(
+    "--currency", help="Needed if the market has several rates and the underlying names none."
+)
 notional_option = click.option(
     "--notional",
     type=float,

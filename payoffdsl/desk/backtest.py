@@ -14,12 +14,12 @@ from typing import Any
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data
 from payoffdsl.desk.inputs import Market, PathLike, Product
-from payoffdsl.desk.outcomes import loss_level, notional_of
+from payoffdsl.desk.outcomes import loss_level
 from payoffdsl.desk.replay import closes_for
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.fixings import Series
 from payoffdsl.product import checking
-from payoffdsl.product.payoff import Comparison, EndOfHistory, History, Payoff
+from payoffdsl.product.payoff import Comparison, EndOfHistory, History, Payoff, notional_of
 from payoffdsl.product.status import status_of
 from payoffdsl.syntax import tree
 

@@ -11,13 +11,15 @@ from typing import Any
 import QuantLib as ql
 
 from payoffdsl.base.calendars import to_quantlib
-from payoffdsl.base.errors import did_you_mean, error
+from payoffdsl.base.errors import error
 from payoffdsl.desk.answers import Answer, Table
 from payoffdsl.desk.inputs import Market
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Graph
-from payoffdsl.market.records import HESTON_PARAMETERS, Asset, MarketData, Surface
+from payoffdsl.market.alone import setting_of_surface
+from payoffdsl.market.records import HESTON_PARAMETERS, MarketData, Surface
 from payoffdsl.market.setting import Setting
+from payoffdsl.models.cash import Cash
 from payoffdsl.models.curves import YEAR, Curves
 
 _STARTS = ((1.5, 0.5, -0.6), (0.5, 1.0, -0.3), (4.0, 0.3, 0.2))  # kappa, xi, rho
@@ -49,17 +51,13 @@ class Calibration(Answer):
         ]
 
 
-def _helpers(
-    data: MarketData, asset: Asset, surface: Surface, currency: str
-) -> tuple[list[Any], list[Any]]:
+def _helpers(data: MarketData, setting: Setting, surface: Surface) -> tuple[list[Any], list[Any]]:
     """The quotes, and curves that give the market's discount factor and forward at each expiry."""
-    setting = Setting(data.date, currency, (asset,), tuple(data.rates.items()), (), (), (), False)
+    (asset,), currency = setting.assets, setting.currency
     curves, known = Curves(Graph(), setting), Known(data.quotes)
     spot, times = data.quotes[asset.spot], [curves.time(day) for day in surface.expiries]
     discounts = [math.exp(-known(curves.accrued(data.rates[currency], 0, t))) for t in times]
-    forwards = [
-        known(curves.carry(asset, 0, t).exp() * spot - curves.cash_out(asset, 0, t)) for t in times
-    ]
+    forwards = [known(Cash(asset, curves).forward(time)) for time in times]
     yields = [
         forward * discount / spot for forward, discount in zip(forwards, discounts, strict=True)
     ]
@@ -69,8 +67,10 @@ def _helpers(
         for factors in (discounts, yields)
     ]
     helpers = []
-    for expiry, time, forward in zip(surface.expiries, times, forwards, strict=True):
-        for strike in surface.strikes:
+    for expiry, time, forward, strikes in zip(
+        surface.expiries, times, forwards, surface.strikes, strict=True
+    ):
+        for strike in strikes:
             vol = data.quotes[surface.quote(expiry, strike)]
             if abs(math.log(strike / forward)) < _WIDEST * vol * math.sqrt(time / YEAR):
                 term, quote = ql.Period(int(time), ql.Days), ql.QuoteHandle(ql.SimpleQuote(vol))
@@ -112,37 +112,20 @@ def calibrate(
 ) -> Calibration:
     """Either name may be left out where the market leaves no doubt."""
     data = market._data
-    surfaces = {name: a.vol for name, a in data.assets.items() if isinstance(a.vol, Surface)}
-    name = underlying or (next(iter(surfaces)) if len(surfaces) == 1 else "")
-    if name not in surfaces:
-        hint = (
-            did_you_mean(name, surfaces) or f"those with one are: {', '.join(surfaces) or 'none'}"
-        )
-        raise error(f"name an underlying of {data.name} that has a volatility surface", hint=hint)
-    asset = data.assets[name]
-    candidates = [code for code in data.rates if code != asset.foreign_currency]
-    code = (
-        asset.currency
-        or (currency or "").upper()
-        or (candidates[0] if len(candidates) == 1 else "")
-    )
-    if not {code, asset.foreign_currency or code} <= set(data.rates):
-        raise error(
-            f"it is not clear which rate {name} earns",
-            hint='give it a `currency = "..."` that has a rate',
-        )
+    setting = setting_of_surface(data, underlying, currency)
+    (asset,) = setting.assets
+    name, surface = asset.name, asset.vol
+    assert isinstance(surface, Surface)
     with _EVALUATION_DATE, ql.SavedSettings():
         ql.Settings.instance().evaluationDate = to_quantlib(data.date)
-        helpers, handles = _helpers(data, asset, surfaces[name], code)
+        helpers, handles = _helpers(data, setting, surface)
         if len(helpers) < len(HESTON_PARAMETERS):
-            raise error(
-                "five parameters need at least five quotes near the money", surfaces[name].span
-            )
+            raise error("five parameters need at least five quotes near the money", surface.span)
         rms, largest, values = min(
             _fit(helpers, handles, data.quotes[asset.spot], x) for x in _STARTS
         )
     if not values:
-        raise error("Heston's model could not be fitted to this surface", surfaces[name].span)
+        raise error("Heston's model could not be fitted to this surface", surface.span)
     warnings = [item.one_line() for item in data.warnings]
     warnings += (
         [f"the fit is poor: it misses by {100 * rms:.2f} vol points"] if rms > _POOR_FIT else []

@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import error
 from payoffdsl.desk.inputs import Market, Product, bind, version
-from payoffdsl.engines.program import Array
 from payoffdsl.estimate.pricing import Dispatch, Pricing
 from payoffdsl.estimate.running import Settings, Task, in_order, on_threads
 
@@ -49,7 +49,7 @@ def connected(address: str) -> Iterator[tuple[Any, int]]:
 @functools.lru_cache(maxsize=2)
 def _pricing(job: bytes) -> Pricing:
     product, market, settings, greeks = pickle.loads(job)  # made by `batches_on`, never by a user
-    return Pricing(bind(product, market, settings.steps), settings, greeks)
+    return Pricing(bind(product, market, settings.steps), settings, greeks, check_steps=False)
 
 
 def _batch_sums(job: bytes, tasks: list[Task]) -> list[Array]:

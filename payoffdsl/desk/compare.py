@@ -11,12 +11,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import did_you_mean, error, warning
 from payoffdsl.desk import units
 from payoffdsl.desk.answers import Answer, Table, digits, plain_data
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.desk.price import messages
-from payoffdsl.engines.program import Array
 from payoffdsl.estimate import greeks, running
 from payoffdsl.estimate.paths import Batch
 from payoffdsl.estimate.rivals import Measure, Rivals
@@ -117,7 +117,7 @@ def compare(
         raise error(f"the smoothing width must be above zero, not {width}")
     settings = Settings.of(options)
     bound = bind(product, market, settings.steps, alone=True)
-    weights = greeks.weights(bound, {})
+    weights = greeks.weights(bound, bound.known)
     keys = [
         k
         for k in weights

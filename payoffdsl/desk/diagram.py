@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.engines.program import Array, Kernel
+from payoffdsl.engines.program import Kernel
 from payoffdsl.estimate.compilation import Compilation
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.walk import rewrite

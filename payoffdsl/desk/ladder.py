@@ -112,7 +112,7 @@ def _moved(market: MarketData, product: Product, axis: str, value: float) -> Mar
             raise error(message, hint="a vol ladder is in shifts: write -5% for five points less")
         else:
             quotes |= vol_shifted(asset, quotes, value)
-    return replace(market, quotes=quotes)
+    return replace(market, quotes=quotes, unmoved=market.unmoved or market.quotes)
 
 
 def ladder(

@@ -11,19 +11,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data, with_error
 from payoffdsl.desk.inputs import Market, Product, bind
 from payoffdsl.desk.price import messages
-from payoffdsl.engines.program import Array
 from payoffdsl.estimate import running
 from payoffdsl.estimate.compilation import Bound
 from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.estimate.valuation import Measurement, path_maker
-from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
-from payoffdsl.product.payoff import Payoff
+from payoffdsl.product.payoff import notional_of
 
-_NOTIONAL_NAMES = ("notional", "denomination", "nominal", "principal", "par")
 _QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _BINS, _MOST_KEPT = 40, 262_144
 RISK_NEUTRAL = "Chances are risk-neutral: they are the ones in the price, and no forecast."
@@ -115,15 +113,6 @@ class Outcomes(Answer):
         ]
 
 
-def notional_of(payoff: Payoff, known: Known) -> float:
-    """What a loss is measured against: a term such as `notional`, or the largest fixed payment."""
-    fixed = [float(known(flow.amount)) for flow in payoff.flows if flow.amount.static]
-    for name, value in payoff.terms.items():
-        if name.lower() in _NOTIONAL_NAMES and isinstance(value, Node) and not value.is_condition:
-            return float(known(value))
-    return max(fixed, default=0.0)
-
-
 def loss_level(invested: float) -> float:
     """A total payout below this is a loss. Getting back the notional, less binary noise, is not."""
     return invested - 1e-9 * max(abs(invested), 1)
@@ -196,7 +185,7 @@ def outcomes(
         values = measurement.values(maker.batch(task.first, task.points))
         totals = values[0, task.counted.ravel() > 0]
         values[0] = values[0] < loss_level(invested)
-        return running.summed(values, task), totals
+        return running.summed(values, task.counted), totals
 
     def sums() -> Iterator[Array]:
         tasks = running.tasks_for(maker, settings.paths)

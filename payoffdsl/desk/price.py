@@ -38,6 +38,7 @@ class Valuation(Answer):
     seconds: Seconds
     warnings: tuple[str, ...]
     status: Status
+    step_error: dict[str, Estimate]  # what time steps add to the price, deltas and vegas
     _title: str = field(repr=False, compare=False)
     _units: units.Units = field(repr=False, compare=False)
     _advice: str = field(default="", repr=False, compare=False)
@@ -148,6 +149,7 @@ def price(
         Seconds(compiled, figures.seconds),
         messages(product, options, settings, *figures.warnings),
         status_of(bound.compilation.payoff, bound.known, market.date),
+        {key: estimate_of(values) for key, values in figures.step_errors.items()},
         f"{product.name}, valued on {market.date}",
         {key: units.desk_unit(key, spots, percents) for key in estimates},
     )

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple, Unpack
 
-from payoffdsl.base.errors import Diagnostic, PayoffError, did_you_mean, error, warning
+from payoffdsl.base.errors import PayoffError, did_you_mean, error, warning
 from payoffdsl.desk import units
 from payoffdsl.desk.answers import Answer, Table, amount, digits
 from payoffdsl.desk.inputs import Market, Product, bind
@@ -41,7 +41,6 @@ class _Trial(NamedTuple):
     miss: float
     slope: float
     stderr: float
-    warnings: tuple[Diagnostic, ...]
 
 
 class _Search:
@@ -82,9 +81,8 @@ class _Search:
         """None where the product refuses the value, as a `require` may."""
         try:
             product = self.product.with_terms(self.overrides(at))
-            figures = Pricing(
-                bind(product, self.market, self.settings.steps), self.settings, "first"
-            ).run()
+            bound = bind(product, self.market, self.settings.steps)
+            figures = Pricing(bound, self.settings, "first", check_steps=False).run()
         except PayoffError:
             if not self.trials:
                 raise
@@ -94,9 +92,7 @@ class _Search:
             figures.by_scramble.get(f"term.{self.term}"),
         )
         gradient = 0.0 if slope is None else float(slope.mean())
-        self.trials.append(
-            _Trial(at, price.value - self.target, gradient, price.stderr, figures.warnings)
-        )
+        self.trials.append(_Trial(at, price.value - self.target, gradient, price.stderr))
         return self.trials[-1]
 
     @property
@@ -157,7 +153,8 @@ def solve(
     found = search.run()
     if found.slope == 0 and search.is_done:
         raise error(f"the price is already {price:g} and does not move with `{term}`")
-    notes = list(found.warnings)
+    solved = bind(product.with_terms(search.overrides(found.at)), market, settings.steps)
+    notes = list(Pricing(solved, settings, "none").run().warnings)
     if abs(found.miss) > max(found.stderr, 1e-8 * abs(price)):
         notes.append(
             warning(f"the price jumps past the target; the nearest is {found.miss + price:.8g}")

@@ -7,13 +7,15 @@ import math
 import operator
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import aadc
 import numpy as np
 
-from payoffdsl.engines.program import Array, Program
+from payoffdsl.base.arrays import Array
+from payoffdsl.engines.program import Bindings, Program
+from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
 
 _RECORDING = threading.Lock()
@@ -43,6 +45,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "not": aadc.inot,
     "select": aadc.iif,
     "dot": _dot,
+    "polynomial": horner,
     "lookup": lambda position, *entries: aadc.get([*map(_active, entries)], math.floor(position)),
 }
 
@@ -86,11 +89,12 @@ class AadcKernel:
         return [marked[node] for node in program.outputs]
 
     def _run(
-        self, bound: Mapping[Node, float], rows: Sequence[Array], wanted: list[Any]
+        self, bound: Bindings, rows: Sequence[Array], wanted: list[Any]
     ) -> tuple[Array, Array]:
-        inputs: dict[Any, Any] = {self._arguments[node]: x for node, x in bound.items()}
+        inputs: dict[Any, Any] = {self._arguments[node]: x for node, x in bound.numbers.items()}
         inputs.update({self._arguments[node]: rows[node.value] for node in self.program.normals})
-        request = {result: [] for result in self._results} | {self._results[0]: wanted}
+        request: dict[Any, list[Any]] = {result: [] for result in self._results}
+        request[self._results[0]] = wanted
         found, derivatives = aadc.evaluate_core(self.tape, request, inputs, 1, self._lanes)
         values = np.empty((len(self._results), len(rows[0])))
         for row, result in zip(values, self._results, strict=True):
@@ -104,8 +108,8 @@ class AadcKernel:
     def _lanes(self) -> str:
         return "scalar" if "scalar" in self.compiled["backend"] else "auto"
 
-    def values(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> Array:
+    def values(self, bound: Bindings, rows: Sequence[Array]) -> Array:
         return self._run(bound, rows, [])[0]
 
-    def gradient(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> tuple[Array, Array]:
+    def gradient(self, bound: Bindings, rows: Sequence[Array]) -> tuple[Array, Array]:
         return self._run(bound, rows, self._wanted)

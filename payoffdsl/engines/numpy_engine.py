@@ -7,12 +7,16 @@ row. So the differences measure the pathwise derivative, and never straddle a ju
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from payoffdsl.engines.program import Array, Program
+from payoffdsl.base.arrays import Array
+from payoffdsl.engines.program import Bindings, Program
+from payoffdsl.graph.derived import Derived, Deriver
+from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
 
 _BUMP = 2e-6
@@ -51,6 +55,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
     "select": np.where,
     "dot": _dot,
+    "polynomial": horner,
     "lookup": _lookup,
 }
 
@@ -102,16 +107,41 @@ class NumpyKernel:
                 result[:, first : first + chunk] = values[output]
         return results
 
-    def values(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> Array:
-        return self._run(bound, rows, 1)[:, 0]
+    def values(self, bound: Bindings, rows: Sequence[Array]) -> Array:
+        return self._run(bound.numbers, rows, 1)[:, 0]
 
-    def gradient(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> tuple[Array, Array]:
+    def _bumps(self, bound: Bindings) -> tuple[Array, Array]:
+        """A column for each bump, and the matrix that takes their effects back to the inputs.
+
+        Derived inputs are many, so it is their few parameters that are bumped.
+        """
         inputs = self.program.inputs
-        bumps = np.array([_BUMP * max(abs(bound[node]), 0.01) for node in inputs])
-        start: dict[Node, Any] = dict(bound)
+        groups: dict[Deriver | Node, list[int]] = defaultdict(list)
         for index, node in enumerate(inputs):
-            start[node] = column = np.full((1 + 2 * len(inputs), 1), bound[node])
-            column[1 + 2 * index : 3 + 2 * index, 0] += (bumps[index], -bumps[index])
-        results = self._run(start, rows, 1 + 2 * len(inputs))
+            groups[node.value.deriver if isinstance(node.value, Derived) else node].append(index)
+        bumps, back = [np.zeros((len(inputs), 0))], [np.zeros((len(inputs), 0))]
+        for key, members in groups.items():
+            if isinstance(key, Node):
+                block = np.full((1, 1), _BUMP * max(abs(bound.numbers[key]), 0.01))
+            else:
+                slopes = bound.known.derivation(key).by_parameters
+                block = _BUMP * slopes[[inputs[index].value.row for index in members]]
+                block = block[:, block.any(axis=0)]
+            for columns, part in ((bumps, block), (back, np.linalg.pinv(block.T, 1e-11))):
+                columns.append(np.zeros((len(inputs), block.shape[1])))
+                columns[-1][members] = part
+        return np.hstack(bumps), np.hstack(back)
+
+    def gradient(self, bound: Bindings, rows: Sequence[Array]) -> tuple[Array, Array]:
+        bumps, back = bound.known.once(self, lambda _: self._bumps(bound))
+        start: dict[Node, Any] = dict(bound.numbers)
+        for node, row in zip(self.program.inputs, bumps, strict=True):
+            start[node] = start[node] + np.concatenate([[0], row, -row])[:, None]
+        results = self._run(start, rows, 1 + 2 * bumps.shape[1])
         with np.errstate(all="ignore"):
-            return results[:, 0], (results[0, 1::2] - results[0, 2::2]) / (2 * bumps[:, None])
+            up, down = np.split(results[0, 1:], 2)
+            is_lost = ~np.isfinite(changes := (up - down) / 2)
+            gradient = back @ np.where(is_lost, 0, changes)
+        return results[:, 0], np.where(
+            (back != 0) @ is_lost, np.nan, gradient
+        ) if is_lost.any() else gradient

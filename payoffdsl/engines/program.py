@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
+from payoffdsl.base.arrays import Array
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHECKED, DERIVED, INPUT, RANDOM, Node
 from payoffdsl.graph.walk import postorder, rewrite
 
-Array = NDArray[np.float64]
 # Sums that are equal on paper may differ in their last binary digits. They must compare as equal.
 _RELATIVE_TIE, _ABSOLUTE_TIE = 1e-12, 1e-13
 _TINY = 1e-300
 
 
 @dataclass(frozen=True)
+class Bindings:
+    """The numbers of a program's `inputs` and `fixed`, and where they came from."""
+
+    numbers: dict[Node, float]
+    known: Known
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     steps: list[Node]  # each after its arguments, apart from the leaves below
     outputs: list[Node]
@@ -27,8 +32,8 @@ class Program:
     fixed: list[Node]  # the same on every path, with no sensitivity: worked out once, exactly
     normals: list[Node]
 
-    def bind(self, known: Known) -> dict[Node, float]:
-        return {node: float(known(node)) for node in (*self.inputs, *self.fixed)}
+    def bind(self, known: Known) -> Bindings:
+        return Bindings({node: float(known(node)) for node in (*self.inputs, *self.fixed)}, known)
 
 
 class Kernel(Protocol):
@@ -36,11 +41,14 @@ class Kernel(Protocol):
 
     program: Program
 
-    def values(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> Array:
+    def values(self, bound: Bindings, rows: Sequence[Array]) -> Array:
         """A row for each output."""
 
-    def gradient(self, bound: Mapping[Node, float], rows: Sequence[Array]) -> tuple[Array, Array]:
-        """The values, and a row for each input: the pathwise derivative of the first output."""
+    def gradient(self, bound: Bindings, rows: Sequence[Array]) -> tuple[Array, Array]:
+        """The values, and a row for each input: the pathwise derivative of the first output.
+
+        Rows of derived inputs need only be right in the directions that their parameters move them.
+        """
 
 
 def _whole(op: str, x: Node) -> Node:

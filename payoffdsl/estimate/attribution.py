@@ -6,13 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
 from payoffdsl.estimate import greeks, running
 from payoffdsl.estimate.compilation import Bound
 from payoffdsl.estimate.paths import SCRAMBLES
 from payoffdsl.estimate.running import Settings, Task
 from payoffdsl.estimate.valuation import FIRST_INPUT, Valuation, path_maker
-from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.jumps.surfaces import Surfaces
 
@@ -28,14 +27,14 @@ def attribute(
     valuation = Valuation(bound, settings.engine, plain, surfaces)
     maker = path_maker(bound, settings)
     valuation.calibrate(maker)
-    known = Known(valuation.inputs)
+    known = valuation.known
     every_g = compilation.kernel(settings.engine, [*surfaces.comparisons.values()] or [plain])
     group_of = np.array([groups[node] + 1 for node in surfaces.comparisons], dtype=np.intp)
     shape = (len(valuation.names), max(groups.values(), default=-1) + 2, SCRAMBLES)
 
     def work(task: Task) -> Array:
         batch = maker.batch(task.first, task.points)
-        pathwise = running.summed(valuation.pathwise(batch, {}), task)
+        pathwise = running.summed(valuation.pathwise(batch, known), task.counted)
         sums = np.zeros(shape)
         sums[:, 0] = pathwise[FIRST_INPUT:-1]
         found = (
@@ -55,6 +54,4 @@ def attribute(
 
     parts = running.on_threads(work, running.tasks_for(maker, settings.paths), settings.threads)
     total = running.accumulate(parts, settings.paths, settings)
-    return greeks.combined(
-        greeks.weights(bound, {}), valuation.names, (total[:-1] / total[-1]).reshape(shape)
-    )
+    return greeks.named(bound, known, valuation.names, (total[:-1] / total[-1]).reshape(shape))

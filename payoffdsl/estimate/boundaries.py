@@ -19,15 +19,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
 from payoffdsl.estimate.compilation import Compilation
 from payoffdsl.estimate.crossings import Family, Lines, Terms
 from payoffdsl.estimate.paths import PathMaker
-from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.jumps.surfaces import Surfaces
 
 _PILOT_PATHS = 256
+_PICKS = 3.0  # crossings on each path
 
 
 def measured_scales(
@@ -60,29 +60,28 @@ class BoundarySearch:
             for gs, monotone in ((surfaces.monotone, True), (surfaces.general, False))
             if gs
         ]
-        costly = any(model.is_costly for model in compilation.simulation.models.values())
-        self.picks = 1.0 if costly else 3.0
 
-    def calibrate(self, inputs: dict[str, Number], maker: PathMaker) -> None:
-        """A pilot run scales each g, into `inputs`, and learns which surfaces have large jumps."""
+    def calibrate(self, known: Known, maker: PathMaker) -> Known:
+        """A pilot run learns which surfaces have large jumps, and adds their scales to `known`."""
         self.maker = maker
         normals = pilot_normals(maker)
-        inputs.update(
-            measured_scales(self.compilation, self.engine, self.surfaces, Known(inputs), normals)
+        known = known.bumped(
+            measured_scales(self.compilation, self.engine, self.surfaces, known, normals)
         )
         squares = {family: np.zeros((2, family.count)) for family in self.families}
         seed = np.random.SeedSequence([maker.seed, 3])
-        if any(family.count > self.picks for family in self.families):
-            for family, terms in self.terms(Known(inputs), normals, seed):
+        if any(family.count > _PICKS for family in self.families):
+            for family, terms in self.terms(known, normals, seed):
                 for row, values in zip(squares[family], (terms.jump**2, None), strict=True):
                     row += np.bincount(terms.surface, values, family.count)
         for family, (total, count) in squares.items():
             if np.isfinite(total.sum()) and total.sum() > 0:
                 mean = total.sum() / count.sum()
                 family.relevance = np.sqrt((total + mean) / (count + 1) / mean + 0.01)
+        return known
 
     def terms(
-        self, known: Known, normals: Array, seed: np.random.SeedSequence, picks: float | None = None
+        self, known: Known, normals: Array, seed: np.random.SeedSequence, picks: float = _PICKS
     ) -> Iterator[tuple[Family, Terms]]:
         generator = np.random.default_rng(seed)
         # The scan holds every surface's g for every path, so many surfaces mean fewer paths.
@@ -93,7 +92,7 @@ class BoundarySearch:
                 chance = np.asarray(generator.random(part.shape[1]))
                 direction, *others = self._directions(family, part.shape, generator)
                 lines = Lines.through(part, direction)
-                for terms in family.terms(known, lines, others, picks or self.picks, chance):
+                for terms in family.terms(known, lines, others, picks, chance):
                     yield family, terms._replace(path=terms.path + first)
 
     def _directions(

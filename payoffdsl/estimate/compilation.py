@@ -10,6 +10,7 @@ engines   graph                 -> Kernel         values and pathwise derivative
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,9 +18,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from payoffdsl.base.errors import Collector, Diagnostic, PayoffError
+from payoffdsl.base.arrays import Array
+from payoffdsl.base.errors import Diagnostic
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
+from payoffdsl.estimate.review import barriers_of, review
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.faults import fault_code
@@ -51,14 +54,23 @@ class Compilation:
         self.payoff = payoff = checking.lower(file, History(market.date, market.close))
         self.graph, self.facts, self.setting = payoff.graph, payoff.facts, setting
         self.facts.inputs.update(quotes)
+        self.facts.peek.origin = _known(self.facts.inputs, market).origin
         spots = {name: float(spot) for name, spot in market.spots.items()}
         self.scales = lint.scales(payoff, file, spots)
         self.flows = [flow for flow in payoff.flows if flow.paid >= market.date]
         self.discounts = [self.graph.leaf("discount", flow.paid) for flow in self.flows]
+        self._lock = threading.RLock()
+        self._simulate(steps, None)
+        self.barriers = barriers_of(self.simulation, self.treated)
+
+    def _simulate(self, steps: int | None, coarser: Simulation | None) -> None:
         payments = [flow.condition.select(flow.amount, 0) for flow in self.flows]
-        endings = [ending.condition for ending in payoff.endings]
+        endings = [ending.condition for ending in self.payoff.endings]
         roots = [*payments, *self.discounts, *endings, *(flow.condition for flow in self.flows)]
-        self.simulation = Simulation(self.graph, self.facts, setting, roots, steps)
+        decisions = [flow.decided for flow in self.flows]
+        self.simulation = Simulation(
+            self.graph, self.facts, self.setting, roots, decisions, steps, _sampler, coarser
+        )
         self.payments = self.watched(payments)
         self.fault, self.suspects = fault_code(self.graph, self.payments, self.facts)
         self.treated = self.without_jumps(self.payments)
@@ -67,7 +79,16 @@ class Compilation:
         self.surfaces = surfaces_of(left, self.simulation, self.facts)
         self.value = self.present_value(self.treated.values)
         self._extras: dict[object, Any] = {}
-        self._lock = threading.RLock()
+
+    def finer(self) -> Compilation:
+        """The same product on the same graph, with the models twice as fine."""
+
+        def build() -> Compilation:
+            finer = copy.copy(self)
+            finer._simulate(self.simulation.resolution.steps, self.simulation)
+            return finer
+
+        return self.extra("finer", build)
 
     def extra(self, key: object, build: Callable[[], T]) -> T:
         """Something more that is built on this graph, once. Only one thread builds at a time."""
@@ -98,11 +119,11 @@ class Compilation:
         )
 
     def _ranges(self, nodes: Sequence[Node]) -> Callable[[Known], list[tuple[float, float]]]:
-        kernel = build_kernel("numpy", self.simulation.realised(nodes))
+        sample = _sampler(self.simulation.realised(nodes))
 
         def measure(known: Known) -> list[tuple[float, float]]:
             rows = np.random.default_rng(0).standard_normal((self.simulation.position.value, 256))
-            values = np.nan_to_num(kernel.values(kernel.program.bind(known), list(rows)))
+            values = np.nan_to_num(sample(known, rows))
             return [(float(row.min()), float(row.max())) for row in values]
 
         return measure
@@ -141,7 +162,7 @@ class Compiler:
                 wanted = compilation.payoff.fixings
                 closes = {name: x for name, place in wanted.items() if (x := market.close(*place))}
                 inputs = {**compilation.facts.inputs, **literals, **closes, **quotes}
-                known = Known(inputs)
+                known = _known(inputs, market)
                 if len(closes) == len(wanted) and compilation.facts.hold_for(known):
                     self._recent.remove(entry)
                     self._recent.append(entry)
@@ -153,26 +174,30 @@ class Compiler:
             while len(self._recent) > 1 and self._size() > self._most_nodes:
                 del self._recent[0]
         inputs = dict(compilation.facts.inputs)
-        return _reviewed(Bound(compilation, inputs, Known(inputs), warnings), market)
+        return _reviewed(Bound(compilation, inputs, _known(inputs, market), warnings), market)
 
     def _size(self) -> int:
         return sum(len(compilation.graph.nodes) + 20_000 for _, compilation in self._recent)
 
 
+def _sampler(nodes: Sequence[Node]) -> Callable[[Known, Array], Array]:
+    kernel = build_kernel("numpy", nodes)
+    return lambda known, normals: kernel.values(kernel.program.bind(known), list(normals))
+
+
+def _known(inputs: dict[str, Number], market: MarketData) -> Known:
+    return Known(inputs, Known({**inputs, **market.unmoved}) if market.unmoved else None)
+
+
 def _reviewed(bound: Bound, market: MarketData) -> Bound:
     """Adds the models' own checks of the quotes, and the direction of the line."""
     simulation = bound.compilation.simulation
-    found = [
-        replace(item, span=getattr(market.assets[name].vol, "span", None))
-        for name, model in simulation.models.items()
-        for item in model.review(bound.known)
-    ]
-    if errors := [item for item in found if item.severity == "error"]:
-        raise PayoffError(errors[: Collector.MOST])
+    spans = {name: getattr(market.assets[name].vol, "span", None) for name in simulation.models}
+    found = review(simulation, bound.compilation.barriers, bound.known, spans)
     direction = simulation.drivers.line(bound.known)[0]
     bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
     own = (
         *bound.compilation.payoff.warnings,
         *lint.mismatched(bound.compilation.scales, bound.known),
     )
-    return replace(bound, warnings=(*bound.warnings, *own, *found[:5]))
+    return replace(bound, warnings=(*bound.warnings, *own, *found))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
+from payoffdsl.engines.program import Bindings
 from payoffdsl.estimate.compilation import Compilation
 from payoffdsl.estimate.paths import PADDING
 from payoffdsl.graph.facts import Known
@@ -135,7 +136,7 @@ class Family:
             seen = np.tile(ndtr(roots[len(part) :]) - ndtr(roots[: len(part)]), 2)
             yield self._weighed(bound, own, others, found, roots, seen.clip(1e-12), table)
 
-    def _scan(self, bound: Mapping[Node, float], lines: Lines) -> tuple[Crossings, Crossings]:
+    def _scan(self, bound: Bindings, lines: Lines) -> tuple[Crossings, Crossings]:
         """The crossings between scan points, and the pairs that only the path itself reveals.
 
         Two roots within one stretch leave no trace at its ends. They are found when the path lies
@@ -170,7 +171,7 @@ class Family:
         chances: Array = np.minimum(picks * weight / np.maximum(total, 0.5 * typical), 1.0)
         return chances
 
-    def _roots(self, bound: Mapping[Node, float], lines: Lines, found: Crossings) -> Array:
+    def _roots(self, bound: Bindings, lines: Lines, found: Crossings) -> Array:
         from scipy.optimize.elementwise import find_root
 
         # In units of u, so that one tolerance suits a steep g and a nearly flat one.
@@ -196,7 +197,7 @@ class Family:
 
     def _weighed(
         self,
-        bound: tuple[Mapping[Node, float], Mapping[Node, float]],
+        bound: tuple[Bindings, Bindings],
         lines: Lines,
         others: Sequence[Array],
         found: Crossings,

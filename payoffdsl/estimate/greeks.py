@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
+from payoffdsl.estimate.chain import InputKey, by_quote
 from payoffdsl.estimate.compilation import Bound
+from payoffdsl.graph.facts import Known
 from payoffdsl.market.setting import GreekWeights, lowest_vol, vol_shifted
 from payoffdsl.models.curves import YEAR
 
@@ -36,9 +38,9 @@ def undefined(bound: Bound) -> list[str]:
     return names
 
 
-def weights(bound: Bound, changes: Mapping[str, float]) -> GreekWeights:
+def weights(bound: Bound, known: Known) -> GreekWeights:
     compilation = bound.compilation
-    found = compilation.setting.greeks({**bound.quotes, **changes})
+    found = compilation.setting.greeks(known.inputs)
     for key, names in compilation.payoff.term_inputs.items():
         found[key] = dict.fromkeys(names, 1.0)
         found.update({name: {name: 1.0} for name in names})
@@ -46,9 +48,12 @@ def weights(bound: Bound, changes: Mapping[str, float]) -> GreekWeights:
     return {key: parts for key, parts in found.items() if left_out.isdisjoint(parts)}
 
 
-def combined(found: GreekWeights, names: Sequence[str], gradient: Array) -> dict[str, Array]:
-    """`gradient` has a row for each of `names`. An input that is not among them has no effect."""
-    rows = dict(zip(names, gradient, strict=True))
+def named(
+    bound: Bound, known: Known, keys: Sequence[InputKey], gradient: Array
+) -> dict[str, Array]:
+    """`gradient` has a row for each of `keys`. An input that is not among them has no effect."""
+    found = known.once(weights, lambda _: weights(bound, known))
+    rows = by_quote(bound.compilation, known, keys, gradient)
     zero = np.zeros(gradient.shape[1:])
     return {
         key: sum((weight * rows[name] for name, weight in parts.items() if name in rows), zero)

@@ -13,7 +13,7 @@ import QuantLib as ql
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
 
 # Uniform numbers are held with their binary digits reversed: the lowest bit is worth a half.
 Bits = NDArray[np.uint32]
@@ -59,7 +59,7 @@ def scrambled(points: Bits, keys: Bits) -> Bits:
     x ^= x * np.uint32(0x05526C56)
     x ^= x * np.uint32(0x53A22864)
     x ^= keys[2]
-    return x
+    return np.asarray(x)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
 from payoffdsl.estimate import numbers
 from payoffdsl.graph.facts import Known
 from payoffdsl.models.simulation import Simulation
@@ -35,6 +35,22 @@ class Batch:
     def rows(self) -> list[Array]:
         return [*self.normals, self.position]
 
+    def parts(self, count: int) -> list[Batch]:
+        """Equal runs of its columns."""
+        if count == 1:
+            return [self]
+        seed = self.seed
+        return [
+            Batch(
+                normals,
+                position,
+                np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, index)),
+            )
+            for index, (normals, position) in enumerate(
+                zip(np.hsplit(self.normals, count), np.split(self.position, count), strict=True)
+            )
+        ]
+
 
 def _bisected(indices: Sequence[int]) -> list[int]:
     """The last, then the middle, then the quarters, and so on."""
@@ -56,8 +72,8 @@ def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Arra
     order = list(dict.fromkeys([keys[-1], keys[0], *_bisected(keys), *_bisected(range(count))]))
     order = order[: (count if count <= _WHOLE_BRIDGE else _COARSE_BRIDGE) - 1]
     levels = [roots * (np.arange(count) <= index) for index in order]
-    shapes = np.linalg.qr(np.column_stack([simulation.time_weights, *levels]))[0]
-    shapes[:, 0] = simulation.time_weights
+    shapes = np.linalg.qr(np.column_stack([simulation.line.weights, *levels]))[0]
+    shapes[:, 0] = simulation.line.weights
     paths = np.cumsum(shapes * roots[:, None], axis=0)
     return shapes, (paths**2 / np.cumsum(roots**2)[:, None])[keys].mean(axis=0)
 

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import Diagnostic, error, warning
-from payoffdsl.engines.program import Array
 from payoffdsl.estimate import greeks, running
 from payoffdsl.estimate.compilation import Bound
 from payoffdsl.estimate.paths import SCRAMBLES, Batch
 from payoffdsl.estimate.running import Settings, Task, estimate_of
-from payoffdsl.estimate.valuation import FAILURES, FIRST_INPUT, VALUE, Valuation, path_maker
+from payoffdsl.estimate.step_error import StepError, step_warnings
+from payoffdsl.estimate.valuation import FAILURES, Valuation, path_maker
 
 # Runs tasks somewhere, and gives their sums back in order.
 Dispatch = Callable[[Iterable[Task]], Iterator[Array]]
@@ -28,6 +29,7 @@ class Figures:
     paths: int
     seconds: float
     warnings: tuple[Diagnostic, ...]
+    step_errors: dict[str, Array]  # empty where the models are exact
 
 
 def check_order(order: str) -> None:
@@ -38,25 +40,28 @@ def check_order(order: str) -> None:
 class Pricing:
     """Making one builds the kernels; `run` does the rest."""
 
-    def __init__(self, bound: Bound, settings: Settings, order: str) -> None:
+    def __init__(
+        self, bound: Bound, settings: Settings, order: str, check_steps: bool = True
+    ) -> None:
         check_order(order)
-        compilation = bound.compilation
         self.bound, self.settings, self.order = bound, settings, order
-        surfaces = None if order == "none" else compilation.surfaces
-        self.valuation = Valuation(bound, settings.engine, compilation.value, surfaces)
-        self.bumps = greeks.bumps(bound) if order == "all" else []
-        self.scenarios = [{}, *(changes for bump in self.bumps for changes in (bump.up, bump.down))]
+        self.valuation = valuation = Valuation.of(bound, settings.engine, order != "none")
         self.maker = path_maker(bound, settings)
-        self.valuation.calibrate(self.maker)
+        valuation.calibrate(self.maker)
+        self.bumps = greeks.bumps(bound) if order == "all" else []
+        moves = [{}, *(changes for bump in self.bumps for changes in (bump.up, bump.down))]
+        self.scenarios = [valuation.known.bumped(changes) for changes in moves]
+        for known in self.scenarios:  # fits are made here, and not by every thread at once
+            known.once(valuation.kernel.program, valuation.kernel.program.bind)
+        is_checked = check_steps and not bound.compilation.simulation.is_exact
+        self.step_error = StepError(valuation, settings) if is_checked else None
 
     def _measure(self, batch: Batch) -> Array:
-        if self.order == "none":
-            return self.valuation.measurement.values(batch)
-        parts = [self.valuation.measure(batch, changes) for changes in self.scenarios]
+        parts = [self.valuation.measure(batch, known) for known in self.scenarios]
         return np.concatenate(parts) if self.bumps else parts[0]
 
     def sums(self, task: Task) -> Array:
-        return running.batch_sums(self._measure, self.maker, task)
+        return running.batch_sums(self._measure, self.maker, task, self.valuation.size)
 
     def _locally(self, tasks: Iterable[Task]) -> Iterator[Array]:
         return running.on_threads(self.sums, tasks, self.settings.threads)
@@ -82,21 +87,14 @@ class Pricing:
             message = f"the tolerance was not reached in {paths:,} paths"
             warnings.append(warning(message, hint=f"the error is {self._error(figures):.2g}"))
         finite = {key: values for key, values in figures.items() if np.isfinite(values).all()}
-        return Figures(finite, paths, time.perf_counter() - started, tuple(warnings))
+        errors = self.step_error.measured(paths) if self.step_error else {}
+        warnings += step_warnings(self.bound, finite, errors) if errors else ()
+        return Figures(finite, paths, time.perf_counter() - started, tuple(warnings), errors)
 
     def _named(self, means: Array) -> dict[str, Array]:
-        if self.order == "none":
-            return {"price": means[VALUE]}
-        first_order = [
-            greeks.combined(
-                greeks.weights(self.bound, changes), self.valuation.names, part[FIRST_INPUT:]
-            )
-            for changes, part in zip(
-                self.scenarios, np.split(means, len(self.scenarios)), strict=True
-            )
-        ]
-        second_order = greeks.second_order(self.bumps, first_order[1:])
-        return {"price": means[VALUE], **first_order[0], **second_order}
+        parts = np.split(means, len(self.scenarios))
+        unbumped, *bumped = map(self.valuation.named, parts, self.scenarios)
+        return {**unbumped, **greeks.second_order(self.bumps, bumped)}
 
     def _error(self, figures: dict[str, Array]) -> float:
         """The largest standard error of the price and the deltas, each as JSON gives it."""

@@ -7,14 +7,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from payoffdsl.engines.program import Array
+from payoffdsl.base.arrays import Array
 from payoffdsl.estimate import greeks
 from payoffdsl.estimate.boundaries import measured_scales, pilot_normals
 from payoffdsl.estimate.compilation import Bound
 from payoffdsl.estimate.crossings import Lines
 from payoffdsl.estimate.paths import Batch, PathMaker
-from payoffdsl.estimate.valuation import FIRST_INPUT, VALUE, Measurement, Valuation
-from payoffdsl.graph.facts import Known
+from payoffdsl.estimate.valuation import FIRST_INPUT, Measurement, Valuation
 from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.jumps.surfaces import OFFSET, surfaces_of
@@ -31,7 +30,7 @@ class Rivals:
     def __init__(self, bound: Bound, engine: str, maker: PathMaker, keys: Sequence[str]) -> None:
         self.bound, self.engine, self.maker = bound, engine, maker
         self.compilation = compilation = bound.compilation
-        self.weights = {key: greeks.weights(bound, {})[key] for key in keys}
+        self.weights = {key: greeks.weights(bound, bound.known)[key] for key in keys}
         self.plain = compilation.value_with_jumps()
         self.surfaces = surfaces_of(self.plain, compilation.simulation, compilation.facts)
         if self.surfaces.scales:
@@ -42,12 +41,12 @@ class Rivals:
             )
 
     def _named(self, valuation: Valuation, measured: Array) -> Array:
-        found = greeks.combined(self.weights, valuation.names, measured[FIRST_INPUT:])
-        return np.array([measured[VALUE], *found.values()])
+        found = valuation.named(measured, valuation.known)
+        return np.array([found[key] for key in ("price", *self.weights)])
 
     def _of(self, valuation: Valuation) -> Measure:
         valuation.calibrate(self.maker)
-        return lambda batch: self._named(valuation, valuation.measure(batch, {}))
+        return lambda batch: self._named(valuation, valuation.measure(batch, valuation.known))
 
     def ours(self) -> Measure:
         return self._of(
@@ -93,9 +92,7 @@ class Rivals:
             for shift in (size, -size):
                 moved = {name: quotes[name] + shift for name in parts}
                 moved = vol_shifted(assets[key], quotes, shift) if key in assets else moved
-                scenarios.append(
-                    measurement.kernel.program.bind(Known({**self.bound.inputs, **moved}))
-                )
+                scenarios.append(measurement.kernel.program.bind(self.bound.known.bumped(moved)))
 
         def measure(batch: Batch) -> Array:
             values = np.array([measurement.kernel.values(x, batch.rows)[0] for x in scenarios])
@@ -174,7 +171,7 @@ class Rivals:
             )
 
         def measure(batch: Batch) -> Array:
-            measured = valuation.pathwise(batch, {})
+            measured = valuation.pathwise(batch, known)
             for index, gradient in enumerate(gradients):
                 add_boundary(measured, batch.normals, index, float(np.linalg.norm(gradient)))
             return self._named(valuation, measured)

@@ -14,14 +14,15 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from payoffdsl.base import limits
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import error
 from payoffdsl.engines.choice import choose_engine
-from payoffdsl.engines.program import Array
 from payoffdsl.estimate.paths import SCRAMBLES, Batch, PathMaker
 
 A = TypeVar("A")
 B = TypeVar("B")
 DEFAULT_PATHS = 65_536
+_CACHED_RESULTS, _FEWEST_IN_A_PART = 1_000_000, 1024
 # Student's t with 15 degrees of freedom: the spread of 16 scrambles is itself uncertain, and this
 # widens it so that two standard errors hold the truth 95% of the time.
 _STUDENT = 2.1812 / 2
@@ -62,7 +63,12 @@ class Settings:
         limits.THREADS.check(given.get("threads", 0))
         limits.PATH_NUMBERS.check(given.get("steps", 0))
         given["engine"] = choose_engine(given.get("engine"))
-        defaults = {"paths": DEFAULT_PATHS, "seed": 0, "threads": cores(), "steps": None}
+        defaults: dict[str, Any] = {
+            "paths": DEFAULT_PATHS,
+            "seed": 0,
+            "threads": cores(),
+            "steps": None,
+        }
         return Settings(**(defaults | given))
 
 
@@ -122,14 +128,20 @@ def tasks_for(maker: PathMaker, paths: int, done: int = 0) -> Iterator[Task]:
     return (Task(first, points, paths) for first in range(done // SCRAMBLES, needed, points))
 
 
-def batch_sums(measure: Callable[[Batch], Array], maker: PathMaker, task: Task) -> Array:
-    return summed(measure(maker.batch(task.first, task.points)), task)
+def batch_sums(
+    measure: Callable[[Batch], Array], maker: PathMaker, task: Task, rows: int = 1
+) -> Array:
+    """A measure with many `rows` takes a few scrambles at a time, to stay near the cache."""
+    parts, paths = 1, SCRAMBLES * task.points
+    while parts < SCRAMBLES and rows * paths > _CACHED_RESULTS and paths > _FEWEST_IN_A_PART:
+        parts, paths = 2 * parts, paths // 2
+    batches = maker.batch(task.first, task.points).parts(parts)
+    return np.hstack(list(map(summed, map(measure, batches), np.split(task.counted, parts))))
 
 
-def summed(measured: Array, task: Task) -> Array:
+def summed(measured: Array, counted: Array) -> Array:
     """A row for each measured quantity and a last one of counts; a column for each scramble."""
-    values = measured.reshape(-1, SCRAMBLES, task.points)
-    counted = task.counted
+    values = measured.reshape(-1, *counted.shape)
     with np.errstate(all="ignore"):
         sums = (values if counted.all() else values * counted).sum(axis=2)
     return np.vstack([sums, counted.sum(axis=1)])

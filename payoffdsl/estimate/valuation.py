@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.engines.program import Array, Kernel
+from payoffdsl.engines.program import Kernel
+from payoffdsl.estimate import greeks
 from payoffdsl.estimate.boundaries import BoundarySearch
+from payoffdsl.estimate.chain import InputKey
 from payoffdsl.estimate.compilation import Bound
 from payoffdsl.estimate.crossings import Family, Terms
 from payoffdsl.estimate.paths import Batch, PathMaker
@@ -78,32 +81,47 @@ class Measurement:
 class Valuation:
     """A value and its gradient: the pathwise derivative, plus the boundary terms of `surfaces`."""
 
-    def __init__(self, bound: Bound, engine: str, value: Node, surfaces: Surfaces | None) -> None:
+    def __init__(
+        self,
+        bound: Bound,
+        engine: str,
+        value: Node,
+        surfaces: Surfaces | None,
+        has_greeks: bool = True,
+    ) -> None:
         compilation = bound.compilation
-        self.bound = bound
+        self.bound, self.known, self.has_greeks = bound, bound.known, has_greeks
         self.measurement = Measurement(bound, engine, [value, compilation.treated.unconverged])
         self.kernel = self.measurement.kernel
-        has_jumps = surfaces is not None and surfaces.comparisons
+        has_jumps = has_greeks and surfaces is not None and surfaces.comparisons
         self.search = (
             BoundarySearch(compilation, engine, surfaces) if surfaces and has_jumps else None
         )
         kernels = [self.kernel, *(f.single for f in (self.search.families if self.search else ()))]
-        self.names = list(dict.fromkeys(x.value for k in kernels for x in k.program.inputs))
-        self.inputs = dict(bound.inputs)
+        inputs = (x.value for kernel in kernels for x in kernel.program.inputs if has_greeks)
+        self.names: list[InputKey] = list(dict.fromkeys(inputs))
+
+    @staticmethod
+    def of(bound: Bound, engine: str, has_greeks: bool) -> Valuation:
+        """Of the product itself, by our own method."""
+        compilation = bound.compilation
+        return Valuation(bound, engine, compilation.value, compilation.surfaces, has_greeks)
+
+    @property
+    def size(self) -> int:
+        """The rows that `measure` gives."""
+        return FIRST_INPUT + len(self.names)
 
     def calibrate(self, maker: PathMaker) -> None:
         if self.search:
-            self.search.calibrate(self.inputs, maker)
+            self.known = self.search.calibrate(self.bound.known, maker)
 
     def rows_of(self, kernel: Kernel) -> list[int]:
         rows = {name: row for row, name in enumerate(self.names)}
         return [rows[node.value] for node in kernel.program.inputs]
 
-    def pathwise(self, batch: Batch, changes: Mapping[str, float]) -> Array:
-        program = self.kernel.program
-        inputs = (
-            program.bind(Known({**self.inputs, **changes})) if changes else self.measurement.inputs
-        )
+    def pathwise(self, batch: Batch, known: Known) -> Array:
+        inputs = known.once(self.kernel.program, self.kernel.program.bind)
         values, gradient = self.kernel.gradient(inputs, batch.rows)
         rest = np.zeros((len(self.names) - len(gradient), values.shape[1]))
         return np.concatenate([self.measurement.checked(values, batch), gradient, rest])
@@ -113,11 +131,19 @@ class Valuation:
             measured[FIRST_INPUT + row] += np.bincount(terms.path, values, measured.shape[1])
         measured[FAILURES, 0] += terms.failures
 
-    def measure(self, batch: Batch, changes: Mapping[str, float]) -> Array:
-        """With some inputs changed, for the second-order Greeks."""
-        measured = self.pathwise(batch, changes)
+    def measure(self, batch: Batch, known: Known) -> Array:
+        """`known` is this valuation's own, or that with a bump for a second-order Greek."""
+        if not self.has_greeks:
+            return self.measurement.values(batch)
+        measured = self.pathwise(batch, known)
         if self.search:
-            known = Known({**self.inputs, **changes})
             for family, terms in self.search.terms(known, batch.normals, batch.seed):
                 self.add_terms(measured, family, terms)
         return measured
+
+    def named(self, measured: Array, known: Known) -> dict[str, Array]:
+        """The price and each Greek, from rows as `measure` gives them."""
+        if not self.has_greeks:
+            return {"price": measured[VALUE]}
+        found = greeks.named(self.bound, known, self.names, measured[FIRST_INPUT:])
+        return {"price": measured[VALUE], **found}

@@ -39,6 +39,14 @@ def _round_half_away(x: Number) -> Number:
     return Fraction(math.floor(abs(Fraction(x)) + Fraction(1, 2)) * (1 if x >= 0 else -1))
 
 
+def horner(x: Any, *coefficients: Any) -> Any:
+    """For any kind of number. Coefficients run from the constant term up."""
+    result = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
 def _no_value(position: Number) -> Number:
     raise ValueError(position)
 
@@ -63,6 +71,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "and": operator.and_,
     "select": lambda condition, a, b: a if condition else b,
     "dot": lambda *xs: sum(map(operator.mul, xs[::2], xs[1::2])),
+    "polynomial": horner,
     "missing": _no_value,
     "lookup": lambda position, *entries: entries[int(position)],
 }

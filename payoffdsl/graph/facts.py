@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 from payoffdsl.base import limits
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.graph import exact
+from payoffdsl.graph.derived import Derivation, Derived, Deriver
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.walk import Recursion, leaves
 
 T = TypeVar("T", bound=Hashable)
+V = TypeVar("V")
 
 DOMAIN_FAULTS = {
     "div": "this divides by zero",
@@ -26,9 +28,30 @@ DOMAIN_FAULTS = {
 class Known:
     """Exact values of path-independent nodes, for one set of inputs."""
 
-    def __init__(self, inputs: Mapping[str, Number]) -> None:
-        self.inputs = inputs
+    def __init__(
+        self, inputs: Mapping[str, Number], origin: Known | None = None, is_bumped: bool = False
+    ) -> None:
+        """These inputs may be those of `origin` moved: for a ladder, or `is_bumped` for a Greek."""
+        self.inputs, self.origin, self.is_bumped = inputs, origin, is_bumped
         self._values = Recursion(self._evaluate)
+        self._results: dict[object, Any] = {}
+
+    @property
+    def root(self) -> Known:
+        """The inputs as they were before any move."""
+        return self.origin.root if self.origin else self
+
+    def bumped(self, changes: Mapping[str, Number]) -> Known:
+        return Known({**self.inputs, **changes}, self, is_bumped=True) if changes else self
+
+    def once(self, key: object, work: Callable[[Known], V]) -> V:
+        if key not in self._results:
+            self._results[key] = work(self)
+        result: V = self._results[key]
+        return result
+
+    def derivation(self, deriver: Deriver) -> Derivation:
+        return self.once(deriver, deriver.derive)
 
     def __call__(self, node: Node) -> Any:
         return node.value if node.op == "const" else self._values(node)
@@ -36,6 +59,8 @@ class Known:
     def _evaluate(self, node: Node) -> Generator[Node, Any, Any]:
         if isinstance(node.value, Node):
             return (yield node.value)
+        if isinstance(node.value, Derived):
+            return float(self.derivation(node.value.deriver).values[node.value.row])
         if not node.args:
             return node.value if node.op == "const" else self.inputs[node.value]
         if node.op == "select":
@@ -89,11 +114,10 @@ class Facts:
 
     def structure(self, node: Node) -> Number:
         """A value that shapes the product, such as a count of months. It has no sensitivity."""
-        if node.op == "const":
-            value: Number = node.value
-            return value
         self.structural.update(leaf.value for leaf in leaves([node], "input"))
-        value = self.ask(("value", node), lambda known: known(node))
+        value: Number = node.value
+        if node.op != "const":
+            value = self.ask(("value", node), lambda known: known(node))
         return value
 
     def sign(self, node: Node) -> int | None:

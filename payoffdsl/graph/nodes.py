@@ -2,13 +2,14 @@
 
 Leaves
     const      an exact fraction, a float, or a truth value
-    input      a named number that gets a sensitivity: a market quote or a term
+    input      a named number that gets a sensitivity: a market quote or a term; or a `Derived`
     known      a number that gets none: a named one such as a fixing, or another node's exact value
     level      an underlying's level on a future date; a model replaces it
     discount   the discount factor to a date; a model replaces it
     normal     one of the path's random numbers
 Operations
     add sub mul div min max exp log sqrt pow dot(a, b, c, d: ab + cd) lookup(position, entries...)
+    polynomial (x, coefficients from the constant up...)
     ge         `a >= b`, the only comparison, and an indicator where it depends on the path
     test       `a >= b` inside a formula that is continuous across it
     and not select
@@ -16,6 +17,7 @@ Operations
     step            a plain floor, with no sensitivity
     missing         an entry that a list does not have; a fault if a path needs it
     lowest          the minimum of a formula between two dates; a model replaces it
+    root            where along the line a warp has a value; the jumps stage replaces it
 """
 
 from __future__ import annotations
@@ -301,10 +303,7 @@ class Graph:
 
     def polynomial(self, coefficients: Sequence[Operand], x: Node) -> Node:
         """Coefficients from the constant term up."""
-        result = self.zero
-        for coefficient in reversed(coefficients):
-            result = result * x + coefficient
-        return result
+        return self.make("polynomial", x, *map(self.lift, coefficients))
 
 
 def _ordered(a: Node, b: Node) -> tuple[Node, Node]:

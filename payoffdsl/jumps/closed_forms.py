@@ -18,6 +18,8 @@ def solution(shape: str) -> Any:
     u, a, b, p, q, c = sympy.symbols("u a b p q c")
     if shape == "affine":  # the log of a ratio of levels to a barrier
         return sympy.solve_linear(a + b * u, symbols=[u])[1]
+    if shape == "barrier":  # one level's place reaches c
+        return sympy.together(sympy.solve_linear(a + b * u - c, symbols=[u])[1])
     if shape == "first bridge":  # a bridge from a known level; see `models.levels`
         return sympy.solve_linear(p * (a + b * u) - c, symbols=[u])[1]
     # Both ends of a bridge move, and would reach the barrier at u = p and u = q.
@@ -35,7 +37,8 @@ def root(shape: str, **symbols: Node) -> Node:
         if expr.is_Rational:
             return graph.const(Fraction(expr.p, expr.q))
         if expr.is_Add:
-            return graph.total(map(build, expr.args))
+            plus, minus = (graph.total(map(build, terms)) for terms in _terms(expr))
+            return plus - minus
         if expr.is_Pow and expr.exp == 2:
             return build(expr.base) * build(expr.base)
         if expr.is_Pow and 2 * expr.exp == 1:
@@ -46,6 +49,12 @@ def root(shape: str, **symbols: Node) -> Node:
         return result
 
     return build(solution(shape))
+
+
+@functools.cache
+def _terms(total: Any) -> tuple[list[Any], list[Any]]:
+    minus = [term for term in total.args if term.could_extract_minus_sign()]
+    return [term for term in total.args if term not in minus], [-term for term in minus]
 
 
 @functools.cache

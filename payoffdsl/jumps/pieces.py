@@ -9,6 +9,7 @@ interval of no width.
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Generator
 
@@ -17,10 +18,12 @@ from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, Node
 from payoffdsl.graph.walk import Recursion, leaves, postorder, substitute
 from payoffdsl.jumps.intervals import EVERYWHERE, Interval, Intervals, Region
 from payoffdsl.jumps.roots import Root, RootFinder, summands
+from payoffdsl.jumps.unwarping import unwarper
 
 Pieces = list[tuple[Interval, Node]]
 # Past these, searching for the boundaries is cheaper than spelling them all out.
 _MOST_CASES, _MOST_PIECES, _MOST_COPIES = 256, 120_000, 400_000
+_COPIES_FOR_A_BENT_LEVEL = 12
 
 
 class LineIntegrator:
@@ -122,13 +125,10 @@ class LineIntegrator:
         for interval, amount in pieces or ():
             if interval != EVERYWHERE and not amount.static:
                 moving = postorder([amount], lambda node: node.flags & LEVEL)
-                self._copies_left -= len(moving)
                 levels = [self.simulation.level(node) for node in moving if node.op == "level"]
-                if (
-                    amount.flags & NORMAL
-                    or self._copies_left < 0
-                    or not all(x.slope for x in levels)
-                ):
+                bent = sum(level.is_moved and not level.is_straight for level in levels)
+                self._copies_left -= len(moving) + bent * _COPIES_FOR_A_BENT_LEVEL
+                if amount.flags & NORMAL or self._copies_left < 0:
                     return None
         self._ends.update(end for interval, _ in pieces or () for end in interval if end)
         return pieces
@@ -147,7 +147,11 @@ class LineIntegrator:
         """Φ is monotone, so it is taken before or after a min or max, whichever is cheaper."""
         if self._is_known(end):
             return self.graph.make(end.op, (yield end.args[0]), (yield end.args[1]))
-        return normal.cdf(end + self.simulation.position)
+        return normal.cdf(self._unwarped(end) + self.simulation.position)
+
+    @functools.cached_property
+    def _unwarped(self) -> Recursion[Node, Node]:
+        return unwarper(sorted(self._ends, key=lambda end: end.serial))
 
     def expectation(self, pieces: Pieces) -> Node:
         """Call this after `pieces` has seen every payment."""

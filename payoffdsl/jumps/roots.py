@@ -9,25 +9,31 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from payoffdsl.graph.facts import Facts
-from payoffdsl.graph.nodes import RANDOM, Node
+from payoffdsl.graph.nodes import JUMP, RANDOM, Node
 from payoffdsl.graph.normal import FAR
 from payoffdsl.graph.walk import Recursion
 from payoffdsl.jumps import closed_forms
-from payoffdsl.models.levels import Extreme
+from payoffdsl.jumps.unwarping import warped
+from payoffdsl.models.levels import Extreme, Level
 from payoffdsl.models.simulation import Simulation
+from payoffdsl.models.warps import Warp
 
-# A product of powers of levels, and a sum of such products with fixed coefficients.
+# A product of powers of levels, and a sum of those with coefficients that the line leaves alone.
 Monomial = frozenset[tuple[Node, Fraction | int]]
 Polynomial = dict[Monomial, Node]
+Product = tuple[Node, list[tuple[Level | Extreme, Fraction | int]]]  # a log, and factors
 _ONE: Monomial = frozenset()
 _NEWTON_STEPS = 5
 _MOST_NEWTON_TERMS = 10_000
+_SUM_POINTS = (-3.5, -2.5, -1.75, -1.0, -0.25, 0.5, 1.25, 2.25, 3.5)
+_BENT_TERM = 8  # costs as much as this many straight ones
 
 
 class Root(NamedTuple):
     distance: Node  # from the path's own position
     rising: bool  # the comparison is true beyond the root
     method: str
+    barrier: tuple[Level | Extreme, Node] | None = None  # one level, and the log that it must reach
 
 
 def summands(node: Node, flag: int, most: int = 100_000) -> list[tuple[Node, int]] | None:
@@ -57,14 +63,24 @@ class RootFinder:
         self.facts = facts
         self.unconverged: dict[Node, Node] = {}  # by root: 1 on a path where Newton fell short
         self._polynomial = Recursion(self._expand)
+        self._moves = Recursion(self._is_moved)
         self._newton_terms = 0
 
+    def _is_moved(self, node: Node) -> Generator[Node, bool, bool]:
+        if node.op == "level":
+            return self.simulation.level(node).is_moved
+        if node.static or node.flags & JUMP or not self.simulation.line.start:
+            return not node.static
+        for arg in node.args:
+            if (yield arg):
+                return True
+        return not node.args
+
     def _expand(self, node: Node) -> Generator[Node, Polynomial | None, Polynomial | None]:
-        if node.static:
+        if not self._moves(node):
             return {_ONE: node}
         if node.op == "level":
-            level = self.simulation.level(node)
-            solvable = level.slope is not None and level.asset in self.simulation.solvable
+            solvable = node.value[0] in self.simulation.solvable
             return {frozenset([(node, 1)]): self.graph.one} if solvable else None
         result: Polynomial = defaultdict(lambda: self.graph.zero)
         if node.op in ("add", "sub"):
@@ -96,7 +112,8 @@ class RootFinder:
         return result
 
     def _trend(self, monomial: Monomial) -> int | None:
-        """A level moves more than its underlying's earlier ones, so later over earlier rises."""
+        """A straight level moves more than its underlying's earlier ones, so later over earlier
+        rises. A bent one may not."""
         totals: dict[str, Fraction | int] = defaultdict(int)
         signs = set()
         levels = [(self.simulation.level(leaf), power) for leaf, power in monomial]
@@ -105,6 +122,8 @@ class RootFinder:
         for level, power in sorted(levels, key=lambda item: -item[0].time):
             totals[level.asset] += power
             signs.add((totals[level.asset] > 0) - (totals[level.asset] < 0))
+        if not all(level.is_straight for level, _ in levels):
+            signs.update(1 if power > 0 else -1 for _, power in levels)
         signs.discard(0)
         return signs.pop() if len(signs) == 1 else None
 
@@ -121,6 +140,8 @@ class RootFinder:
                 coefficient, side = (high[monomial], 1) if monomial in high else (low[monomial], -1)
             if coefficient is not self.graph.zero:
                 sign = self.facts.sign(coefficient) or 0
+                if not (sign or coefficient.static):
+                    return None
                 sides[sign * side].append((monomial, coefficient * sign))
         if any(monomial for monomial, _ in sides[0]):
             return None  # a weight of zero still has a sensitivity
@@ -134,34 +155,55 @@ class RootFinder:
         trends = {self._trend(monomial) for monomial, _ in terms}
         if len(trends) > 1 or not (trend := trends.pop()):
             return None
-        found = self._solve(terms)
-        return found and Root(found[0], trend == side, found[1])
+        return self._solve(terms, trend, trend == side)
 
-    def _solve(self, terms: list[tuple[Monomial, Node]]) -> tuple[Node, str] | None:
+    def _solve(self, terms: list[tuple[Monomial, Node]], trend: int, rising: bool) -> Root | None:
         """The distance at which the sum of exp(constant) × monomial is 1."""
+        products = [
+            (constant, [(self.simulation.level(x), power) for x, power in _in_order(monomial)])
+            for monomial, constant in terms
+        ]
+        levels = [level for _, factors in products for level, _ in factors]
+        if len(levels) == 1:
+            ((constant, ((level, power),)),) = products
+            barrier = -constant / power
+            return Root(_reaching(level, barrier), rising, "closed form", (level, barrier))
+        if any(isinstance(level, Extreme) for level in levels):
+            return None
+        if not all(level.is_straight for level in levels):
+            self._newton_terms += len(levels) * _BENT_TERM
+            if self._newton_terms > _MOST_NEWTON_TERMS:
+                return None
+            return Root(self._interpolated(products, trend), rising, "interpolation")
         lines = []
-        for monomial, constant in terms:
-            intercept, slope = constant, self.graph.zero
-            for leaf, power in sorted(monomial, key=lambda item: item[0].serial):
-                level = self.simulation.level(leaf)
-                if isinstance(level, Extreme):
-                    alone = len(terms) == len(monomial) == 1
-                    return (
-                        (_bridge_root(level, -constant / power), "closed form") if alone else None
-                    )
-                assert level.slope is not None
-                intercept, slope = intercept + level.log * power, slope + level.slope * power
+        for intercept, factors in products:
+            slope = self.graph.zero
+            for level, power in factors:
+                assert isinstance(level, Level)
+                intercept, slope = intercept + level.log * power, slope + level.track.slope * power
             lines.append((intercept, slope))
         singles = [closed_forms.root("affine", a=a, b=b) for a, b in lines]
         if len(lines) == 1:
-            return singles[0], "closed form"
+            return Root(singles[0], rising, "closed form")
         self._newton_terms += len(lines)
         if self._newton_terms > _MOST_NEWTON_TERMS:
             return None
-        rising = self._trend(terms[0][0]) == 1
-        return self._newton(
-            lines, functools.reduce(Node.min if rising else Node.max, singles)
-        ), "Newton"
+        start = functools.reduce(Node.min if trend == 1 else Node.max, singles)
+        return Root(self._newton(lines, start), rising, "Newton")
+
+    def _interpolated(self, products: list[Product], trend: int) -> Node:
+        """From the sum at a few points, corrected once by the sum at that first root."""
+        graph, position = self.graph, self.simulation.position
+
+        def excess(distance: Node) -> Node:
+            logs = [
+                constant + graph.total(level.moved(distance) * power for level, power in factors)
+                for constant, factors in products
+            ]
+            return graph.total(log.clamp(-600, 600).exp() for log in logs).log() * trend
+
+        warp = Warp(_SUM_POINTS, [excess(u - position) for u in _SUM_POINTS], position)
+        return warp.root(-excess(warp.root(graph.zero)))
 
     def _newton(self, lines: list[tuple[Node, Node]], start: Node) -> Node:
         """The log of the sum is convex, so steps from where one term alone is 1 never overshoot.
@@ -183,19 +225,28 @@ class RootFinder:
         return distance
 
 
+def _in_order(monomial: Monomial) -> list[tuple[Node, Fraction | int]]:
+    return sorted(monomial, key=lambda item: item[0].serial)
+
+
+def _reaching(level: Level | Extreme, barrier: Node) -> Node:
+    """The distance at which one level's log reaches a barrier."""
+    if isinstance(level, Extreme):
+        return warped(_bridge_root(level, barrier), level.end.track.warp)
+    base, slope, warp = level.track
+    return warped(closed_forms.root("barrier", a=base, b=slope, c=level.place_of(barrier)), warp)
+
+
 def _bridge_root(level: Extreme, barrier: Node) -> Node:
-    start, end = level.start, level.end
-    assert start.slope is not None and end.slope is not None
-    gap = start.log - barrier
+    start, end = level.start.track, level.end.track
+    first, last = (x.track.base - x.place_of(barrier) for x in (level.start, level.end))
     if start.slope is barrier.graph.zero:
         # From the wrong side of the barrier, the root runs off to infinity, as it should.
-        gap = gap.min(-1e-12) if level.side > 0 else gap.max(1e-12)
-        return closed_forms.root(
-            "first bridge", p=gap, a=end.log - barrier, b=end.slope, c=level.depth
-        )
+        first = first.min(-1e-12) if level.side > 0 else first.max(1e-12)
+        return closed_forms.root("first bridge", p=first, a=last, b=end.slope, c=level.depth)
     return closed_forms.root(
         "bridge high" if level.side > 0 else "bridge low",
-        p=closed_forms.root("affine", a=gap, b=start.slope),
-        q=closed_forms.root("affine", a=end.log - barrier, b=end.slope),
+        p=closed_forms.root("affine", a=first, b=start.slope),
+        q=closed_forms.root("affine", a=last, b=end.slope),
         c=level.depth / (start.slope * end.slope),
     )

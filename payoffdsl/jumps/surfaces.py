@@ -38,7 +38,8 @@ def surfaces_of(payoff: Node, simulation: Simulation, facts: Facts) -> Surfaces:
     is_discrete = discreteness()
 
     def of_leaf(leaf: Node) -> Trend:
-        return 1 if leaf.op == "level" and leaf.value[0] in simulation.rising else None
+        is_rising = leaf.op == "level" and leaf.value[0] in simulation.rising
+        return 1 if is_rising and simulation.level(leaf).is_moved else None
 
     trend = trends(facts, of_leaf)
     order = postorder([payoff], lambda node: node.flags & JUMP)

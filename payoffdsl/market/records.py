@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime
+import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -26,15 +28,20 @@ class Curve:
 class Surface:
     key: str
     expiries: tuple[datetime.date, ...]
-    strikes: tuple[float, ...]
+    strikes: tuple[tuple[float, ...], ...]  # for each expiry
     span: Span | None = field(default=None, compare=False)
 
     def quote(self, expiry: datetime.date, strike: float) -> str:
         return f"{self.key}.{expiry}.{strike:.10g}"
 
-    @property
+    @functools.cached_property
+    def points(self) -> tuple[tuple[datetime.date, float], ...]:
+        rows = zip(self.expiries, self.strikes, strict=True)
+        return tuple((day, strike) for day, strikes in rows for strike in strikes)
+
+    @functools.cached_property
     def quotes(self) -> tuple[str, ...]:
-        return tuple(self.quote(day, strike) for day in self.expiries for strike in self.strikes)
+        return tuple(itertools.starmap(self.quote, self.points))
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,7 @@ class MarketData:
     fixings: Fixings
     places: Mapping[str, Span]  # of the sections, for messages
     warnings: tuple[Diagnostic, ...]
+    unmoved: Mapping[str, float] | None = None  # the quotes as read, if a ladder has moved them
 
     def close(self, underlying: str, day: datetime.date) -> Fraction | None:
         fixing = self.fixings.of(underlying).get(day)

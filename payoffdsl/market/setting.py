@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean
+from payoffdsl.graph.exact import Number
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
 from payoffdsl.syntax import tree
 
@@ -42,7 +43,7 @@ class Setting:
         pair = (one, other) if (one, other) in self.correlations else (other, one)
         return "correlation.{}/{}".format(*pair)
 
-    def greeks(self, quotes: Mapping[str, float]) -> GreekWeights:
+    def greeks(self, quotes: Mapping[str, Number]) -> GreekWeights:
         weights: GreekWeights = {}
 
         def add(*keys: str | None) -> None:

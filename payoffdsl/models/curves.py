@@ -4,12 +4,29 @@ from __future__ import annotations
 
 import bisect
 import datetime
+from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Graph, Node
 from payoffdsl.market.records import Asset, Curve
 from payoffdsl.market.setting import Setting
 
 YEAR = 365.0
+
+
+class Step(NamedTuple):
+    start: float
+    end: float
+
+    @property
+    def years(self) -> float:
+        return (self.end - self.start) / YEAR
+
+    def cut(self, count: int) -> list[float]:
+        """The ends of equal parts. Rounded, so that two models' cuts meet where they should."""
+        length = self.end - self.start
+        return [round(self.start + length * part / count, 6) for part in range(1, count)] + [
+            self.end
+        ]
 
 
 class Curves:
@@ -65,15 +82,3 @@ class Curves:
         if asset.decrement:
             carry -= self.quote(asset.decrement) * ((end - start) / YEAR)
         return carry
-
-    def cash_out(self, asset: Asset, start: float, end: float) -> Node:
-        """Cash dividends and points of decrement in (start, end], carried forward to `end`."""
-        paid = [(self.time(day), self.quote(key)) for day, key in asset.cash_dividends]
-        if asset.decrement_points and end > start:
-            parts = int((end - start) // 31) + 1
-            length = (end - start) / parts
-            points = self.quote(asset.decrement_points) * (length / YEAR)
-            paid += [(start + (part + 0.5) * length, points) for part in range(parts)]
-        return self.graph.total(
-            cash * self.carry(asset, time, end).exp() for time, cash in paid if start < time <= end
-        )

@@ -9,19 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.records import Asset, Curve
-from payoffdsl.models.curves import YEAR, Curves
-
-
-class Step(NamedTuple):
-    start: float
-    end: float
-
-    @property
-    def years(self) -> float:
-        return (self.end - self.start) / YEAR
+from payoffdsl.models.cash import Cash
+from payoffdsl.models.charts import CashChart, Chart, Resolution
+from payoffdsl.models.curves import Curves, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +31,26 @@ class Driver:
 
 
 class Move(NamedTuple):
-    """The change of a log-level over one step, apart from its carry."""
+    """The change of a place over one step, apart from its chart's drift."""
 
     change: Node
     variance: Node
-    vol: Node | None  # d(change)/d(the driver that is on the line), where that is constant
+    vol: Node  # d(change)/d(the driver that is on the line), which that driver must not affect
 
 
 class Diffusion(ABC):
+    title: str
     steps_per_year = 0  # 0 for a model that is exact over any step
-    is_costly = False
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         self.asset = asset
         self.curves = curves
         self.graph = curves.graph
         self.spot_driver = Driver(asset.name, self.graph.one, on_line=True)
+        self.cash = Cash(asset, curves)
+
+    def chart(self, resolution: Resolution, facts: Facts) -> Chart:
+        return (CashChart if self.cash.is_paid else Chart)(self.cash, resolution)
 
     def drivers(self) -> list[Driver]:
         return [self.spot_driver]
@@ -70,15 +67,25 @@ class Diffusion(ABC):
         """Errors and warnings about the quotes."""
         return ()
 
+    def beyond_expiries(self, time: float) -> Iterable[tuple[str, str]]:
+        """The end of a message, and a hint, if the quotes say little about that time."""
+        return ()
+
+    def beyond_strikes(self, known: Known, time: float, level: float) -> Iterable[tuple[str, str]]:
+        """A message and a hint, if they say little about a barrier at that level and time."""
+        return ()
+
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return ()
 
     @abstractmethod
-    def advance(self, step: Step, log_level: Node, shocks: Mapping[Driver, Node]) -> Move:
+    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         """Called once for each step, in order. Shocks are standard normal."""
 
 
 class BlackScholes(Diffusion):
+    title = "Black-Scholes"
+
     @property
     def curve(self) -> Curve:
         assert isinstance(self.asset.vol, Curve)
@@ -99,7 +106,7 @@ class BlackScholes(Diffusion):
         # The root of a forward variance of zero has no derivative.
         return self.curve.quotes if min(self._vols(known)[1:], default=1) < 1e-6 else ()
 
-    def advance(self, step: Step, log_level: Node, shocks: Mapping[Driver, Node]) -> Move:
+    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         vol = self.curves.forward_vol(self.curve, step.end)
         variance = vol * vol * step.years
         return Move(

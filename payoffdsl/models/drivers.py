@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.curves import Curves
-from payoffdsl.models.diffusion import Driver, Step
+from payoffdsl.models.curves import Curves, Step
+from payoffdsl.models.diffusion import Driver
 
 _LEAST_PIVOT = 1e-9
 

@@ -16,8 +16,8 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import Fit
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset
-from payoffdsl.models.curves import Curves
-from payoffdsl.models.diffusion import Diffusion, Driver, Move, Step
+from payoffdsl.models.curves import Curves, Step
+from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
 _MOST_DISPERSION = 5000.0  # of variance over squared mean
 
@@ -52,6 +52,7 @@ def _shape_fits() -> tuple[Fit, Fit]:
 
 
 class HestonModel(Diffusion):
+    title = "Heston"
     steps_per_year = 36
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
@@ -69,7 +70,7 @@ class HestonModel(Diffusion):
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return [self.rho.value] if known(self.rest) < 1e-3 else []
 
-    def advance(self, step: Step, log_level: Node, shocks: Mapping[Driver, Node]) -> Move:
+    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         kappa, theta, xi, before = self.kappa, self.theta, self.xi, self.variance
         decay = (kappa * -step.years).exp()
         horizon = (1 - decay) / kappa

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.curves import Curves
-from payoffdsl.models.diffusion import Driver, Step
+from payoffdsl.models.curves import Curves, Step
+from payoffdsl.models.diffusion import Driver
 
 
 class HullWhite:

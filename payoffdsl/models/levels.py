@@ -2,26 +2,69 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.models.charts import Chart, Moment
+from payoffdsl.models.warps import Warp
+
+
+class Track(NamedTuple):
+    """Along the line a place is base + slope × the distance, or × the warp at that distance."""
+
+    base: Node
+    slope: Node
+    warp: Warp | None
+
+    def at(self, distance: Node) -> Node:
+        return self.base + self.slope * (self.warp.at(distance) if self.warp else distance)
 
 
 @dataclass(frozen=True)
 class Level:
-    asset: str
-    time: float
-    log: Node
-    slope: Node | None  # the log moves by slope × distance along the line; None if it is not affine
+    chart: Chart
+    moment: Moment
+    place: Node  # on the path itself
+    is_moved: bool  # by the line
+    find_track: Callable[[], Track]  # which may replay the path, so it waits until it is wanted
+
+    @property
+    def asset(self) -> str:
+        return self.chart.asset.name
+
+    @property
+    def time(self) -> float:
+        return self.moment.time
+
+    @cached_property
+    def track(self) -> Track:
+        return self.find_track()
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether its log is affine along the line."""
+        return self.chart.is_plain(self.moment) and self.track.warp is None
+
+    @property
+    def log(self) -> Node:
+        return self.log_at(self.place)
+
+    def log_at(self, place: Node) -> Node:
+        return self.chart.log(self.moment, place)
+
+    def place_of(self, log: Node) -> Node:
+        return self.chart.place(self.moment, log)
 
     def moved(self, distance: Node) -> Node:
-        assert self.slope is not None
-        return self.log + self.slope * distance
+        return self.log_at(self.track.at(distance))
 
 
 @dataclass(frozen=True)
 class Extreme:
-    """The low (side −1) or the high (side 1) of a Brownian bridge between two levels."""
+    """The low (side −1) or the high (side 1) of a Brownian bridge between two levels' places."""
 
     start: Level
     end: Level
@@ -37,16 +80,25 @@ class Extreme:
         return self.end.time
 
     @property
-    def slope(self) -> Node | None:
-        return self.end.slope
+    def is_moved(self) -> bool:
+        return self.end.is_moved
+
+    @property
+    def is_straight(self) -> bool:
+        return self.start.is_straight and self.end.is_straight
 
     @property
     def log(self) -> Node:
-        return bridge_extreme(self.start.log, self.end.log, self.depth, self.side)
+        return self._between(self.start.place, self.end.place)
 
     def moved(self, distance: Node) -> Node:
-        ends = self.start.moved(distance), self.end.moved(distance)
-        return bridge_extreme(*ends, self.depth, self.side)
+        return self._between(self.start.track.at(distance), self.end.track.at(distance))
+
+    def _between(self, start: Node, end: Node) -> Node:
+        """The chart changes over the step. It is read at about the time of the extreme."""
+        place = bridge_extreme(start, end, self.depth, self.side)
+        early, late = self.start.log_at(place), self.end.log_at(place)
+        return early + (late - early) * ((start - place) / (start + end - place * 2))
 
 
 def bridge_extreme(start: Node, end: Node, depth: Node, side: int) -> Node:

@@ -1,156 +1,193 @@
-"""Dupire's local volatility, worked out on each path from the implied quotes.
+"""Local volatility, fitted to the quotes and stepped in long steps. See the `fitting` package.
 
-The quotes are the inputs, so delta holds each strike's implied volatility fixed.
+The place is a plain Brownian motion, and the chart holds all the rest. The level is a floor plus
+a multiple of a martingale. The floor is what cash dividends still to come are worth, so the
+forward is exact and the martingale does not jump on ex-dates.
 """
 
 from __future__ import annotations
 
 import bisect
-import datetime
+import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.graph.facts import Known
+from payoffdsl.fitting import long_steps
+from payoffdsl.fitting.local_vol import LocalVolFit, fitted
+from payoffdsl.fitting.long_steps import Map, Stretch
+from payoffdsl.fitting.quotes import Smile
+from payoffdsl.graph.derived import Derivation, Derived
+from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.records import Asset, Surface
-from payoffdsl.models.curves import YEAR, Curves
-from payoffdsl.models.diffusion import Diffusion, Driver, Move, Step
-from payoffdsl.models.smiles import Smile, call_price
+from payoffdsl.models import fit_checks
+from payoffdsl.models.charts import Chart, Moment, Resolution
+from payoffdsl.models.curves import YEAR, Curves, Step
+from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
-# Bounds for where the spline or its wings leave Dupire's formula without meaning.
-_LEAST_VARIANCE, _MOST_VARIANCE, _LEAST_DENSITY = 1e-4, 25.0, 0.02
-# Arbitrage worth less than this share of the forward is put down to rounding in the quotes.
-_ROUNDING, _NOISE = 1e-4, 1e-7
+_HIGHEST_FLOOR = 0.8  # of spot, and of each expiry's lowest strike
+_SHORTEST_STRETCH = 45  # days; a date nearer than this to the end of another gets none of its own
 
 
 class LocalVol(Diffusion):
-    """Diffuses the level with its cash payouts added back, which has no jumps on ex-dates."""
-
-    steps_per_year = 52
-    is_costly = True
+    title = "local volatility"
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         super().__init__(asset, curves)
         assert isinstance(asset.vol, Surface)
-        self.surface = asset.vol
-        self.smiles = [self._smile(expiry) for expiry in self.surface.expiries]
-        self._last: tuple[float, Node, Node] | None = None
-
-    def key_times(self) -> list[float]:
-        return [self.curves.time(expiry) for expiry in self.surface.expiries]
-
-    def _log_forward(self, time: float) -> Node:
-        return self.curves.quote(self.asset.spot).log() + self.curves.carry(self.asset, 0, time)
-
-    def _smile(self, expiry: datetime.date) -> Smile:
-        time = self.curves.time(expiry)
-        cash = self.curves.cash_out(self.asset, 0, time)
-        places, variances = [], []
-        for strike in self.surface.strikes:
-            vol = self.curves.quote(self.surface.quote(expiry, strike))
-            variance = vol * vol * (time / YEAR)
-            if cash is not self.graph.zero:
-                forward = (self._log_forward(time).exp() - cash).max(1e-6 * strike)
-                variance = _displaced(variance, forward, self.graph.const(strike), cash)
-            places.append((cash + strike).log() - self._log_forward(time))
-            variances.append(variance)
-        return Smile(places, variances)
-
-    def _local(self, time: float, y: Node) -> tuple[Node, Node]:
-        """Local variance, and roughly the slope of the log of its root."""
-        times = self.key_times()
-        after = bisect.bisect_left(times, time)
-        if after in (0, len(times)):
-            nearest = -1 if after else 0
-            rates = [part * (YEAR / times[nearest]) for part in self.smiles[nearest].at(y)]
-            w, slope, bend = (rate * (time / YEAR) for rate in rates)
-        else:
-            early, late = self.smiles[after - 1].at(y), self.smiles[after].at(y)
-            gap, elapsed = (
-                (times[after] - times[after - 1]) / YEAR,
-                (time - times[after - 1]) / YEAR,
+        self.surface = surface = asset.vol
+        self.times = [curves.time(expiry) for expiry in surface.expiries]
+        cash = self.cash
+        # Today's floor. Where the quotes reach below what the cash is worth, it holds only a part.
+        self.reserve = cash.paid(self.times[-1])
+        if cash.is_paid:
+            self.reserve = self.reserve.min(curves.quote(asset.spot) * _HIGHEST_FLOOR)
+            for time, strikes in zip(self.times, surface.strikes, strict=True):
+                room = _HIGHEST_FLOOR * strikes[0] / cash.growth(time) + cash.paid(time)
+                self.reserve = self.reserve.min(room)
+        self._causes = [
+            [
+                *(curves.quote(surface.quote(expiry, strike)) for strike in strikes),
+                cash.forward(time),
+                (self.reserve - cash.paid(time)) * cash.growth(time),
+            ]
+            for expiry, time, strikes in zip(
+                surface.expiries, self.times, surface.strikes, strict=True
             )
-            rates = [(b - a) * (1 / gap) for a, b in zip(early, late, strict=True)]
-            w, slope, bend = (a + rate * elapsed for a, rate in zip(early, rates, strict=True))
-        inverse = 0.5 / w.max(1e-10)
-        skew = slope * inverse
-        core = 1 - y * skew
-        density = core * core - slope * (skew * 0.5 + slope * 0.0625) + bend * 0.5
-        forward = rates[0].max(_LEAST_VARIANCE)
-        variance = (forward / density.max(_LEAST_DENSITY)).min(_MOST_VARIANCE)
-        tilt = (skew + y * (bend * inverse - skew * skew * 2)) / core.max(0.2)
-        return variance, tilt + rates[1] * 0.5 / forward
+        ]
+        self.causes = [node for nodes in self._causes for node in nodes]
 
-    def advance(self, step: Step, log_level: Node, shocks: Mapping[Driver, Node]) -> Move:
-        cash = self.curves.cash_out(self.asset, 0, step.start)
-        has_cash = cash is not self.graph.zero
-        gross = (log_level.exp() + cash).log() if has_cash else log_level
-        y, share = gross - self._log_forward(step.start), 0.5
-        if self._last:
-            # Stretching the last move spreads y as it will be in mid-step, at no further cost.
-            # That supplies part of the step's skew, and Milstein's term the rest.
-            years, noise, variance = self._last
-            stretch = math.sqrt(1 + step.years / years / 2) - 1
-            y += noise * stretch - variance * (step.years / years / 4)
-            share -= stretch * years / step.years
-        local, tilt = self._local((step.start + step.end) / 2, y)
-        variance, shock = local * step.years, shocks[self.spot_driver]
-        deviation = variance.sqrt()
-        # Milstein's term is taken out of the step's variance, and the
-        # drift is the one that keeps the step a martingale.
-        curl = (tilt * deviation * share).clamp(-0.1, 0.1)
-        linear = deviation * (1 - curl * curl)
-        square = curl * deviation
-        drift = linear * linear * 0.5 / (1 - square * 2) + square * (square + 1)
-        change = (square * shock + linear) * shock - drift
-        self._last = step.years, linear * shock, variance
-        if has_cash:
-            gearing = (gross - log_level).exp()
-            change = (gearing * (change.exp() - 1) + 1).max(1e-6).log()
-            variance = variance * gearing * gearing
-        return Move(change, variance, None)
+    def fit(self, known: Known) -> LocalVolFit:
+        return known.once(self, self._fit)
+
+    def _fit(self, known: Known) -> LocalVolFit:
+        smiles = []
+        for time, strikes, nodes in zip(
+            self.times, self.surface.strikes, self._causes, strict=True
+        ):
+            *vols, forward, floor = (float(known(node)) for node in nodes)
+            smiles.append(Smile(time / YEAR, strikes, tuple(vols), forward, floor))
+        fit_checks.check_forwards(self.asset.name, self.surface, smiles)
+        start = known.origin and self.fit(known.origin)
+        if start and start.smiles == tuple(smiles):
+            return start
+        return fitted(tuple(smiles), start, known.is_bumped)
 
     def review(self, known: Known) -> Iterable[Diagnostic]:
-        strikes = self.surface.strikes
-        for index, (expiry, smile) in enumerate(
-            zip(self.surface.expiries, self.smiles, strict=True)
-        ):
-            quoted = [(float(known(y)), float(known(w))) for y, w in smile.quoted]
-            # A call struck at zero is worth the forward.
-            ks = [0.0, *(math.exp(y) for y, _ in quoted)]
-            calls = [1.0, *(call_price(y, w) for y, w in quoted)]
-            for i, strike in enumerate(strikes, 1):
-                gains = {"call spread": calls[i] - calls[i - 1]}
-                if i < len(strikes):
-                    share = (ks[i + 1] - ks[i]) / (ks[i + 1] - ks[i - 1])
-                    gains["butterfly"] = (
-                        calls[i] - share * calls[i - 1] - (1 - share) * calls[i + 1]
-                    )
-                place = smile.quoted[i - 1][0]
-                earlier = self.smiles[index - 1]
-                if (
-                    index
-                    and known(earlier.quoted[0][0]) - 0.05
-                    <= known(place)
-                    <= known(earlier.quoted[-1][0]) + 0.05
-                ):
-                    before = max(float(known(earlier.at(place)[0])), 1e-12)
-                    gains["calendar"] = call_price(quoted[i - 1][0], before) - calls[i]
-                for kind, gain in gains.items():
-                    if gain > _NOISE:
-                        yield Diagnostic(
-                            f"the vols of {self.asset.name} allow a {kind} arbitrage at expiry "
-                            f"{expiry}, strike {strike:g}, worth {gain * 1e4:.2g}bp of the forward",
-                            self.surface.span,
-                            "check that quote and its neighbours",
-                            "error" if gain > _ROUNDING else "warning",
-                        )
+        return fit_checks.misses(self.asset.name, self.surface, self.fit(known))
+
+    def beyond_expiries(self, time: float) -> Iterable[tuple[str, str]]:
+        return fit_checks.beyond_expiries(self.asset.name, self.surface, self.times, time)
+
+    def beyond_strikes(self, known: Known, time: float, level: float) -> Iterable[tuple[str, str]]:
+        return fit_checks.beyond_strikes(self.asset.name, self.fit(known), time / YEAR, level)
+
+    def chart(self, resolution: Resolution, facts: Facts) -> Chart:
+        return _Chart(self, resolution, facts)
+
+    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
+        years = self.graph.const(step.years)
+        return Move(shocks[self.spot_driver] * math.sqrt(step.years), years, self.graph.one)
 
 
-def _displaced(variance: Node, forward: Node, strike: Node, cash: Node) -> Node:
-    """The implied variance of the same option, seen as one on the level plus `cash`."""
-    points = [(forward, 1), ((forward * strike).sqrt(), 4), (strike, 1)]
-    ratio = variance.graph.total(x / (x + cash) * (weight / 6) for x, weight in points)
-    first = variance * ratio * ratio
-    return first * (1 - (variance - first) / 12)
+def _marks(expiries: list[float], resolution: Resolution) -> list[float]:
+    """Where stretches end. A step is most accurate at its ends, so decisions are put there."""
+    marks = [0.0, *(time for time in expiries if time < resolution.horizon), resolution.horizon]
+    for time in resolution.decisions:
+        after = bisect.bisect_left(marks, time)
+        room = min(time - marks[after - 1], marks[after] - time) if 0 < after < len(marks) else 0
+        if room and room >= min(_SHORTEST_STRETCH, time / 3):
+            marks.insert(after, time)
+    return marks
+
+
+class _Chart(Chart):
+    def __init__(self, model: LocalVol, resolution: Resolution, facts: Facts) -> None:
+        super().__init__(model.cash, resolution)
+        self.model = model
+        marks = _marks(model.times, resolution)
+        self._years = tuple(time / YEAR for time in marks[1:])
+        usual = facts.ask((model.surface, self._years), self._plan)
+        if resolution.steps:
+            self.fineness = resolution.steps * self._years[-1] / sum(x.steps for x in usual)
+        self.stretches = tuple(x.refined(self.fineness) for x in usual)
+        if resolution.is_finer:
+            self.stretches = tuple(x.refined(2) for x in self.stretches)
+        self._legs = [i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)]
+        self.edges = [0.0]
+        for index, stretch in enumerate(self.stretches):
+            self.edges += Step(marks[index], marks[index + 1]).cut(stretch.steps)
+        self._earned = {0.0: self.curves.graph.zero}
+        self._map = functools.cache(self._written)
+        self._place = functools.cache(self._place_at_edge)
+
+    def _plan(self, known: Known) -> tuple[Stretch, ...]:
+        """A ladder or a bump keeps its market's steps, and so its kernel."""
+        return long_steps.plan(self.model.fit(known.root), self._years)
+
+    def derive(self, known: Known) -> Derivation:
+        fit = self.model.fit(known)
+        steps = long_steps.long_steps(fit, self.stretches)
+        return Derivation(steps.values, steps.slopes, fit.sensitivities, self.model.causes)
+
+    def _written(self, stretch: int, kind: Map) -> Callable[[Node], Node]:
+        graph = self.curves.graph
+        first, *rows = long_steps.position(self.stretches, stretch, kind)
+        scale = graph.leaf("known", Derived(self, first))
+        a, b, *powers = (graph.leaf("input", Derived(self, row)) for row in rows)
+
+        @functools.cache
+        def apply(v: Node) -> Node:
+            radius = (v * v + scale * scale).sqrt()
+            return graph.dot([a, b, graph.one], [v, radius, graph.polynomial(powers, v / radius)])
+
+        return apply
+
+    def start(self) -> Node:
+        return self.curves.graph.leaf("input", Derived(self, 0))
+
+    def drift(self, step: Step, earned: Node) -> Node:
+        self._earned[step.end] = self._earned[step.start] + earned
+        return self.curves.graph.zero
+
+    def turn(self, leg: int, place: Node) -> Node:
+        stretch, following = self._legs[leg : leg + 2]
+        return self._map(stretch, Map.WITHIN if stretch == following else Map.ONWARD)(place)
+
+    def is_plain(self, moment: Moment) -> bool:
+        return False
+
+    def _across(self, moment: Moment, at: Callable[[int], Node]) -> Node:
+        """Linear in time, from the leg's start, `at(0)`, to its end, `at(1)`."""
+        start, end = self.edges[moment.leg : moment.leg + 2]
+        if moment.time in (start, end):
+            return at(moment.time == end)
+        return at(0) + (at(1) - at(0)) * ((moment.time - start) / (end - start))
+
+    def _log_scale(self, time: float) -> Node:
+        carry = self.curves.carry(self.asset, 0, time) + self._earned[time]
+        return (self.spot - self.model.reserve).log() + carry
+
+    def _floor(self, paid: Node, time: float) -> Node:
+        """At `time`, had only these dividends been paid."""
+        return (self.model.reserve - paid - self.cash.points_paid(time)) * self.cash.growth(time)
+
+    def log(self, moment: Moment, place: Node) -> Node:
+        maps = [self._map(self._legs[moment.leg], x) for x in (Map.LOG_AT_START, Map.LOG_AT_END)]
+        log = self._across(moment, lambda side: maps[side](place)) + self._log_scale(moment.time)
+        if not self.cash.is_paid:
+            return log
+        paid = self.cash.dividends_paid(moment.time, moment.before_cash)
+        return self._log_of(log.exp() + self._floor(paid, moment.time))
+
+    def place(self, moment: Moment, log: Node) -> Node:
+        """A fixed barrier's place is worked out at the leg's ends alone, for all the days in it."""
+        paid = self.cash.dividends_paid(moment.time, moment.before_cash)
+        return self._across(moment, lambda side: self._place(moment.leg, side, paid, log))
+
+    def _place_at_edge(self, leg: int, side: int, paid: Node, log: Node) -> Node:
+        time = self.edges[leg + side]
+        net = self._log_of(log.exp() - self._floor(paid, time)) if self.cash.is_paid else log
+        kind = (Map.PLACE_AT_START, Map.PLACE_AT_END)[side]
+        return self._map(self._legs[leg], kind)(net - self._log_scale(time))

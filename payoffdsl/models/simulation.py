@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,16 +17,22 @@ from payoffdsl.graph.nodes import PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.walk import postorder, rewrite
 from payoffdsl.market.records import Curve, Heston, Surface
 from payoffdsl.market.setting import Setting
-from payoffdsl.models.curves import YEAR, Curves
-from payoffdsl.models.diffusion import BlackScholes, Diffusion, Step
+from payoffdsl.models import replay_points
+from payoffdsl.models.charts import Chart, Resolution
+from payoffdsl.models.curves import YEAR, Curves, Step
+from payoffdsl.models.diffusion import BlackScholes, Diffusion
 from payoffdsl.models.drivers import Drivers
 from payoffdsl.models.heston import HestonModel
 from payoffdsl.models.hull_white import HullWhite
 from payoffdsl.models.levels import Extreme, Level
+from payoffdsl.models.line import Line, strike_time, time_weights
 from payoffdsl.models.local_vol import LocalVol
+from payoffdsl.models.replay_points import Points, Sampler
+from payoffdsl.models.walks import Walk
 
 MODELS: dict[type, type[Diffusion]] = {Curve: BlackScholes, Heston: HestonModel, Surface: LocalVol}
 _WEEKLY = 52
+_SHARING = 0.3
 _LEAST_REACH = 0.05  # an underlying that the line moves less than this is not solved along it
 
 
@@ -34,12 +40,21 @@ class Simulation:
     """Normal number `step × width + column` drives that column in that step.
 
     One more number, `position`, says where on the line the path lies: the sum of the normals,
-    weighted by `time_weights` and by the drivers' direction.
+    weighted by the line's weights in time and by the drivers' direction.
     """
 
     def __init__(
-        self, graph: Graph, facts: Facts, setting: Setting, roots: Sequence[Node], steps: int | None
+        self,
+        graph: Graph,
+        facts: Facts,
+        setting: Setting,
+        roots: Sequence[Node],
+        decisions: Iterable[datetime.date],
+        steps: int | None,
+        sampler: Sampler,
+        coarser: Simulation | None = None,
     ) -> None:
+        """Beside a `coarser` one it is twice as fine, and splits each of that one's steps."""
         self.graph = graph
         self.setting = setting
         self.curves = curves = Curves(graph, setting)
@@ -51,19 +66,38 @@ class Simulation:
         needed = postorder(roots, lambda node: node.flags & RANDOM)
         self.is_watched = any(node.op == "lowest" for node in needed)
         self.width = len(drivers) * (2 if self.is_watched else 1)
-        self.steps = self._grid(needed, steps)
+        times = self._times_read(needed)
+        limits.PATH_NUMBERS.check(len(times) * self.width)
+        decided = tuple(sorted({curves.time(day) for day in decisions}))
+        self.resolution = Resolution(max(times), decided, steps, coarser is not None)
+        self._per_year = self._steps_per_year()
+        self.charts = {name: x.chart(self.resolution, facts) for name, x in self.models.items()}
+        self.steps = self._grid(times, coarser)
         self.position = graph.leaf("normal", len(self.steps) * self.width)
-        self.time_weights = _time_weights(self.steps)
+        self.line = self._line(times, strike_time(needed, curves), coarser)
         # Underlyings that rise along the line, and those of them that never stand still on it.
         self.rising, self.solvable = facts.ask("line", self._assets_on_line)
         self.levels: dict[Node, Level | Extreme] = {}
-        self.closes: dict[str, list[Level]] = {}
-        self.before_cash: dict[str, list[Level]] = {}
-        self.variances: dict[str, list[Node]] = {}
+        choose = functools.partial(self._replay_points, facts, sampler, coarser)
+        self.walks = {
+            name: Walk(chart, self.line, functools.partial(choose, name))
+            for name, chart in self.charts.items()
+        }
         self._earned: dict[float, Node] = {}
         self._run()
 
-    def _grid(self, needed: Iterable[Node], steps: int | None) -> list[Step]:
+    @property
+    def is_exact(self) -> bool:
+        """Whether a finer simulation would give the same."""
+        return all(type(chart) is Chart for chart in self.charts.values())
+
+    @property
+    def steps_taken(self) -> int:
+        """The most that any model takes of its own accord, whatever the product's dates."""
+        legs = max(len(chart.edges) - 1 for chart in self.charts.values())
+        return max(legs, math.ceil(self._per_year * self.resolution.horizon / YEAR))
+
+    def _times_read(self, needed: Iterable[Node]) -> set[float]:
         days: set[datetime.date] = set()
         for node in needed:
             if node.op == "lowest":
@@ -72,28 +106,70 @@ class Simulation:
                 days.add(node.value[1])
             elif node.op == "discount" and self.setting.currency in self.short_rates:
                 days.add(node.value)
-        times = {self.curves.time(day) for day in days} - {0.0} or {1.0}
+        return {self.curves.time(day) for day in days} - {0.0} or {1.0}
+
+    def _steps_per_year(self) -> int:
+        """For the models that have no legs to set their steps by."""
+        steps, years = self.resolution.steps, self.resolution.horizon / YEAR
+        usual = max(
+            _WEEKLY * self.is_watched,
+            HullWhite.steps_per_year * bool(self.short_rates),
+            *(model.steps_per_year for model in self.models.values()),
+        )
+        is_stepped = usual or any(
+            isinstance(asset.vol, Surface) or asset.decrement_points
+            for asset in self.setting.assets
+        )
+        limits.PATH_NUMBERS.check((steps or usual) * bool(is_stepped) * years * self.width)
+        return (steps or usual) if usual else 0
+
+    def _grid(self, read: set[float], coarser: Simulation | None) -> list[Step]:
         extra = [time for model in self.models.values() for time in model.key_times()]
-        extra += [self.curves.time(day) for a in self.setting.assets for day, _ in a.cash_dividends]
-        extra += [
-            time for _, quanto in self.setting.quantos for time in self.curves.times(quanto.vol)
-        ]
-        last = max(times)
-        times.update(time for time in extra if time < last)
-        stepped = max(model.steps_per_year for model in self.models.values())
-        weekly = self.is_watched or any(asset.decrement_points for asset in self.setting.assets)
-        usual = max(stepped, _WEEKLY * weekly, HullWhite.steps_per_year * bool(self.short_rates))
-        per_year = (steps or usual) if usual else 0
-        limits.PATH_NUMBERS.check(max(per_year * last / YEAR, len(times)) * self.width)
-        grid: list[Step] = []
-        for start, end in itertools.pairwise([0.0, *sorted(times)]):
+        extra += [time for chart in self.charts.values() for time in chart.edges]
+        extra += [time for _, x in self.setting.quantos for time in self.curves.times(x.vol)]
+        if self.is_watched:
+            extra += [time for model in self.models.values() for time in model.cash.dividends]
+        extra += [step.end for step in coarser.steps] if coarser else []
+        times = read | {time for time in extra if time < self.resolution.horizon}
+        stepped = any(model.steps_per_year for model in self.models.values())
+        edges = [0.0]
+        for step in itertools.starmap(Step, itertools.pairwise(sorted({0.0, *times}))):
             # A skew needs several steps to build up, however near the date that observes it.
-            span = min(YEAR, 4 * end) if stepped else YEAR
-            count = max(1, math.ceil((end - start) * per_year / span - 0.05))
-            edges = [start + (end - start) * part / count for part in range(count)] + [end]
-            grid += itertools.starmap(Step, itertools.pairwise(edges))
-        limits.PATH_NUMBERS.check(len(grid) * self.width)
-        return grid
+            span = min(1, 4 * step.end / YEAR) if stepped else 1
+            count = 1 if coarser else math.ceil(step.years * self._per_year / span - 0.05)
+            edges += step.cut(count)
+        if not coarser:
+            limits.PATH_NUMBERS.check((len(edges) - 1) * self.width)
+        return list(itertools.starmap(Step, itertools.pairwise(edges)))
+
+    def _line(self, read: set[float], start: float, coarser: Simulation | None) -> Line:
+        knots = frozenset(step.end for step in self.steps) if self.is_watched else frozenset(read)
+        weights = time_weights(self.steps, coarser.line.knots if coarser else knots, start)
+        fineness = max(1, *(chart.fineness for chart in self.charts.values()))
+        return Line(
+            start, knots, weights, self.position, _SHARING / fineness / (2 if coarser else 1)
+        )
+
+    def _replay_points(
+        self,
+        facts: Facts,
+        sampler: Sampler,
+        coarser: Simulation | None,
+        name: str,
+        places: Sequence[Node],
+    ) -> Points:
+        if coarser:
+            return replay_points.finer_points(coarser.walks[name].replay_points)
+        sample = sampler(places)
+
+        def choose(known: Known) -> Points:
+            direction = np.zeros(self.width)
+            direction[: len(self.drivers.all)] = self.drivers.line(known)[0]
+            normals = replay_points.trial_normals(np.outer(self.line.weights, direction).ravel())
+            return replay_points.chosen_points(sample(known, normals), self.charts[name].fineness)
+
+        # A ladder or a bump keeps its market's points, and so its kernel.
+        return facts.ask(("points", name), lambda known: choose(known.root))
 
     def _assets_on_line(self, known: Known) -> tuple[frozenset[str], frozenset[str]]:
         reaches = self.drivers.line(known)[1]
@@ -107,11 +183,8 @@ class Simulation:
         ]
 
     def _run(self) -> None:
-        graph, curves = self.graph, self.curves
+        graph = self.graph
         reaches = self.drivers.mixed(self.drivers.direction)
-        for name, model in self.models.items():
-            self.closes[name] = [Level(name, 0.0, curves.quote(model.asset.spot).log(), graph.zero)]
-            self.before_cash[name], self.variances[name] = [], []
         total = self._earned[0.0] = graph.zero
         for index, step in enumerate(self.steps):
             shocks = self.drivers.shocks(step, self._normals(index, 0))
@@ -119,25 +192,13 @@ class Simulation:
                 c: rate.advance(step, shocks[rate.driver]) for c, rate in self.short_rates.items()
             }
             total = self._earned[step.end] = total + earned.get(self.setting.currency, graph.zero)
-            push = self.time_weights[index] * math.sqrt(step.years)
+            push = self.line.weights[index] * math.sqrt(step.years)
             for name, model in self.models.items():
-                asset, last = model.asset, self.closes[name][-1]
-                move = model.advance(step, last.log, shocks)
-                rates = earned.get(asset.currency or self.setting.currency, graph.zero)
-                log = last.log + (move.change + (curves.carry(asset, *step) + rates))
-                slope = None
-                if move.vol is not None and last.slope is not None:
-                    slope = last.slope + move.vol * reaches[model.spot_driver] * push
-                level = Level(name, step.end, log, slope)
-                cash = curves.cash_out(asset, *step)
-                if cash is not graph.zero:
-                    level = replace(level, slope=None)
-                self.before_cash[name].append(level)
-                if cash is not graph.zero:
-                    floor = curves.quote(asset.spot) * 1e-9
-                    level = replace(level, log=(log.exp() - cash).max(floor).log())
-                self.closes[name].append(level)
-                self.variances[name].append(move.variance)
+                move = model.advance(step, shocks)
+                rates = earned.get(model.asset.currency or self.setting.currency, graph.zero)
+                change = move.change + self.charts[name].drift(step, rates)
+                slope = move.vol * reaches[model.spot_driver] * push
+                self.walks[name].advance(step, change, move.variance, slope)
         self._index = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
 
     def steps_until(self, day: datetime.date) -> int:
@@ -146,13 +207,13 @@ class Simulation:
     def level(self, leaf: Node) -> Level | Extreme:
         if leaf not in self.levels:
             name, day = leaf.value
-            self.levels[leaf] = self.closes[name][self.steps_until(day)]
+            self.levels[leaf] = self.walks[name].close(self.steps_until(day))
         return self.levels[leaf]
 
     def leaf(self, level: Level | Extreme, kind: str) -> Node:
         """A leaf for a level that is not a close on one of the product's dates."""
-        if level.log.static:
-            return level.log.exp()
+        if level.time == 0:
+            return self.curves.quote(self.models[level.asset].asset.spot)
         leaf = self.graph.leaf("level", (level.asset, (kind, level.time)))
         self.levels[leaf] = level
         return leaf
@@ -179,9 +240,3 @@ class Simulation:
             return self._discount(node.value) if node.op == "discount" else None
 
         return rewrite(roots, rule, lambda node: node.flags & PLACEHOLDER)
-
-
-def _time_weights(steps: Sequence[Step]) -> list[float]:
-    """Makes each level move with √t, so that a date tomorrow gets as good a share as any other."""
-    weights = np.array([(s.end**0.5 - s.start**0.5) / (s.end - s.start) ** 0.5 for s in steps])
-    return [float(weight) for weight in weights / np.linalg.norm(weights)]

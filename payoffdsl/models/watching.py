@@ -65,18 +65,16 @@ class _Watcher:
 
     def _of_underlying(self, name: str, steps: range, side: int) -> Node:
         simulation = self.simulation
+        walk, dividends = simulation.walks[name], simulation.models[name].cash.dividends
         found = []
         for index in steps:
-            start, close = simulation.closes[name][index : index + 2]
-            end = simulation.before_cash[name][index]
-            depth = (
-                simulation.variances[name][index] * simulation.bridge_draw(name, index, side) * 0.5
-            )
+            start, end = walk.ends(index)
+            depth = walk.variances[index] * simulation.bridge_draw(name, index, side) * 0.5
             found.append(
                 simulation.leaf(Extreme(start, end, depth, side), "high" if side > 0 else "low")
             )
-            if close is not end and side < 0:
-                found.append(simulation.leaf(close, "step"))
+            if end.time in dividends and side < 0:
+                found.append(simulation.leaf(walk.close(index + 1), "step"))
         return _furthest(found, side)
 
     def _bridged(self, formula: Node, moving: list[Node], index: int, side: int) -> Node:
@@ -85,11 +83,12 @@ class _Watcher:
         names = [leaf.value[0] for leaf in moving]
 
         def value(count: int, nudged: str = "", by: int = 0) -> Node:
-            levels = {
-                name: simulation.leaf(simulation.closes[name][count], "step") for name in names
-            }
+            closes = {name: simulation.walks[name].close(count) for name in names}
+            levels = {name: simulation.leaf(close, "step") for name, close in closes.items()}
             if by:
-                levels[nudged] *= ((simulation.variances[nudged][index] + 1e-20).sqrt() * by).exp()
+                close, variance = closes[nudged], simulation.walks[nudged].variances[index]
+                moved = close.log_at(close.place + (variance + 1e-20).sqrt() * by)
+                levels[nudged] *= (moved - close.log).exp()
             return substitute([formula], dict(zip(moving, levels.values(), strict=True)), LEVEL)[0]
 
         # Each underlying's effect, averaged over both ends of the step.

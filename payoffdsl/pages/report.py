@@ -18,8 +18,9 @@ from payoffdsl.desk.inputs import Market, Product, bind, digest
 from payoffdsl.desk.ladder import SPOTS, VOLS, ladder
 from payoffdsl.desk.outcomes import Outcomes, outcomes
 from payoffdsl.desk.price import Valuation, price, status_tables
+from payoffdsl.desk.surface import fits_in, models_table
 from payoffdsl.estimate.compilation import Bound
-from payoffdsl.estimate.running import Options
+from payoffdsl.estimate.running import Estimate, Options
 from payoffdsl.market.setting import lowest_vol
 from payoffdsl.pages import charts
 from payoffdsl.product import checking
@@ -42,19 +43,14 @@ def tables_html(tables: Iterable[Table]) -> str:
     return "".join(short(table).html() for table in tables)
 
 
-def headline(valuation: Valuation, expected: Outcomes) -> str:
-    value, stderr = digits(valuation.price)
-    cards = [(f"Price, {valuation.currency}", value, f"± {stderr} std. error")]
-    if expected.calls:
-        cards.append(("Early call", percent(expected.early_call_chance.value), "risk-neutral"))
-    cards.append(
-        (
-            f"Loss on {amount(expected.notional)}",
-            percent(expected.loss_chance.value),
-            "risk-neutral",
-        )
-    )
-    cards.append(("Expected life", f"{expected.expected_life.value:.2f} years", "risk-neutral"))
+def headline(price: Estimate, currency: str, expected: Outcomes | None = None) -> str:
+    value, stderr = digits(price)
+    cards = [(f"Price, {currency}", value, f"± {stderr} std. error")]
+    if expected:
+        call, loss = (percent(x.value) for x in (expected.early_call_chance, expected.loss_chance))
+        cards += [("Early call", call, "risk-neutral")] if expected.calls else []
+        cards.append((f"Loss on {amount(expected.notional)}", loss, "risk-neutral"))
+        cards.append(("Expected life", f"{expected.expected_life.value:.2f} years", "risk-neutral"))
     card = '<div class="card"><span>{}</span><strong>{}</strong><small>{}</small></div>'
     return (
         '<div class="cards">' + "".join(card.format(*map(html.escape, x)) for x in cards) + "</div>"
@@ -175,11 +171,13 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
             f"{', '.join(product.underlyings)} · {product.currency} · "
             f"valued on {market.date.day} {market.date:%B %Y}"
         ),
-        headline=headline(valuation, expected),
+        headline=headline(valuation.price, valuation.currency, expected),
         warnings=f'<ul class="warnings">{notes}</ul>' if notes else "",
         terms=tables_html(
             [_terms(product, bound), _market(bound), *status_tables(valuation.status)]
         ),
+        models=tables_html([models_table(bound)]),
+        smiles=fits_in(bound)._charts(),
         calendar=tables_html([_calendar(product)]),
         diagram=charts.payoff_chart(
             payoff_diagram(product, market, options.get("steps")), product.currency

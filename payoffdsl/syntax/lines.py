@@ -81,8 +81,8 @@ def _build(node: Any, line: Span, depth: int) -> Any:
 
     span = line if node.meta.empty else place(node.meta)
     limits.FORMULA_DEPTH.check(depth, span)
-    parts = [_build(child, line, depth + 1) for child in node.children]
-    match [str(node.data), *parts]:
+    parts: Any = [str(node.data), *(_build(child, line, depth + 1) for child in node.children)]
+    match parts:
         case ["formula" | "group", inner]:
             return inner
         case ["number", token]:

@@ -20,8 +20,10 @@ from payoffdsl.desk.ladder import SPOTS, ladder
 from payoffdsl.desk.outcomes import outcomes
 from payoffdsl.desk.price import price
 from payoffdsl.desk.solve import solve
+from payoffdsl.desk.surface import models_table
 from payoffdsl.estimate.compilation import Compiler
-from payoffdsl.estimate.running import Options
+from payoffdsl.estimate.pricing import Pricing
+from payoffdsl.estimate.running import Options, Settings, estimate_of
 from payoffdsl.pages import charts
 from payoffdsl.pages.report import headline, report, tables_html
 from payoffdsl.syntax import tree
@@ -134,16 +136,25 @@ def check(request: Request) -> Json:
     return {**answer, "problems": [problem(item) for item in found]}
 
 
+def first_price(request: Request) -> Json:
+    """Something to see while the Greeks and the charts are worked out."""
+    product, market, options = request.inputs(share=2)
+    pricing = Pricing(bind(product, market, None), Settings.of(options), "none", check_steps=False)
+    found = estimate_of(pricing.run().by_scramble["price"])
+    return {"panels": {"headline": headline(found, product.currency)}}
+
+
 def figures(request: Request) -> Json:
     product, market, options = request.inputs()
     valuation, expected = price(product, market, **options), outcomes(product, market, **options)
     notes = "".join(f"<li>{html.escape(text)}</li>" for text in valuation.warnings)
     diagram = charts.payoff_chart(payoff_diagram(product, market, None), product.currency)
     panels = {
-        "headline": headline(valuation, expected)
+        "headline": headline(valuation.price, valuation.currency, expected)
         + (f'<ul class="warnings">{notes}</ul>' if notes else ""),
         "outcome-charts": diagram + charts.payout_chart(expected),
         "greeks": tables_html(valuation._tables()),
+        "models": tables_html([models_table(bind(product, market, None))]),
         "outcomes": tables_html(expected._tables()),
     }
     return {"panels": panels, "price": valuation.price.value, "notional": expected.notional}
@@ -195,6 +206,7 @@ ACTIONS: dict[str, Callable[[Request], Json]] = {
     "library": bundled_products,
     "decode": decoded,
     "check": check,
+    "price": first_price,
     "figures": figures,
     "ladders": ladders,
     "solve": solved,

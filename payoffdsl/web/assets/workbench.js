@@ -102,7 +102,7 @@ async function refresh() {
   if (checked.terms) showTerms(checked.terms);
   if (checked.market) showFields(byId("market-fields"), "market", checked.market);
   if (showProblems(checked.problems)) return;
-  for (const action of ["figures", "ladders"]) {
+  for (const action of ["price", "figures", "ladders"]) {
     const answer = await ask(action);
     if (!answer || (answer.problems && showProblems(answer.problems))) return;
     for (const [id, markup] of Object.entries(answer.panels)) {

@@ -1,0 +1,127 @@
+"""Accuracy and speed beside DAL, on flat vols and on surfaces."""
+
+from __future__ import annotations
+
+import math
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from payoffdsl.bench import cases, dal_peer
+from payoffdsl.bench.cases import PEER_CASES, Case
+from payoffdsl.bench.rows import Row
+from payoffdsl.bench.timer import Timer, loaded, nearest_power_of_two
+from payoffdsl.desk.inputs import market_from_dict
+from payoffdsl.desk.price import Valuation, price
+from payoffdsl.desk.surface import surface
+from payoffdsl.fitting import local_vol
+
+_WIDTHS = (1.0, 2.0, 5.0, 10.0)
+_SEEDS = 12
+_TARGETS = {
+    "black_scholes": {"phoenix1": 200, "phoenix3": 40, "phoenix1_daily": 100},
+    "local_vol": {"phoenix1": 5, "phoenix3": 20, "phoenix1_daily": 20},
+}
+_FINE_STEPS = 16
+
+
+def _squared_error(found: Sequence[float], reference: Sequence[float]) -> float:
+    misses, truth = (
+        np.reshape(found, (2, -1)) - np.reshape(reference, (2, -1)),
+        np.reshape(reference, (2, -1)),
+    )
+    return float(np.mean((misses / abs(truth).max(axis=1, keepdims=True)) ** 2))
+
+
+def _deltas_and_vegas(valuation: Valuation, case: Case, part: str = "value") -> list[float]:
+    return [
+        getattr(valuation.greeks[f"{kind}.{name}"], part)
+        for kind in ("delta", "vega")
+        for name in case.names
+    ]
+
+
+def _peer_paths(timer: Timer, name: str) -> int:
+    dal_peer.greeks(name, 256, 2.0)
+    return nearest_power_of_two(4096 * timer.seconds / dal_peer.greeks(name, 4096, 2.0)[1])
+
+
+def _reference(timer: Timer, name: str, model: str, paths: int) -> Sequence[float]:
+    """Where the independent one is too coarse to judge by, it checks a long, fine run of ours."""
+    values, stderrs = cases.REFERENCES[model][name]
+    if not stderrs:
+        return values
+    case = cases.for_model(name, model)
+    options: dict[str, Any] = {"paths": 64 * paths, "seed": 10**6, "steps": _FINE_STEPS}
+    long_run = price(*loaded(case, model), engine=timer.engine, **options)
+    found, errors = (np.array(_deltas_and_vegas(long_run, case, x)) for x in ("value", "stderr"))
+    if any(abs(found - values) > 4 * np.hypot(errors, stderrs)):
+        raise AssertionError(f"the long run of {name} disagrees with its independent reference")
+    return list(found)
+
+
+def _peers_best(
+    name: str, model: str, counts: Sequence[int], reference: Sequence[float]
+) -> tuple[float, float, float]:
+    """The squared error, the seconds and the width. DAL takes no seed, so counts are averaged."""
+    tries = []
+    for width in _WIDTHS:
+        found = [dal_peer.greeks(name, count, width, model) for count in counts]
+        square = statistics.fmean(_squared_error(greeks, reference) for greeks, _ in found)
+        tries.append((square, statistics.fmean(taken for _, taken in found), width))
+    return min(tries, key=lambda tried: tried[0] * tried[1])
+
+
+def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Row]:
+    for name, target in _TARGETS[model].items():
+        case, is_flat = cases.for_model(name, model), model == "black_scholes"
+        inputs, title = loaded(case, model), name if is_flat else f"{name} on surfaces"
+        paths = timer.paths_for(inputs)
+        reference = _reference(timer, name, model, paths)
+        runs = [timer.timed(inputs, paths=paths, seed=seed) for seed in range(_SEEDS)]
+        square = statistics.fmean(
+            _squared_error(_deltas_and_vegas(found, case), reference) for found, _ in runs
+        )
+        seconds = statistics.median(seconds for _, seconds in runs)
+        detail = f"ours {math.sqrt(square):.1e} in {seconds:.2f} s"
+        if not dal_peer.is_installed():
+            yield Row(f"error² × time, ours: {title}", square * seconds, detail=detail)
+            continue
+        counts = [int(paths * share) for share in (0.5, 0.75, 1, 1.5, 2)]
+        if is_flat:
+            counts = [int(_peer_paths(timer, name) * share) for share in (0.5, 0.75, 1, 1.5)]
+        peer_square, peer_seconds, width = _peers_best(name, model, counts, reference)
+        detail += f"; DAL {math.sqrt(peer_square):.1e} in {peer_seconds:.2f} s at width {width:g}"
+        ratio = peer_square * peer_seconds / (square * seconds)
+        yield Row(f"error² × time, DAL's over ours: {title}", ratio, at_least=target, detail=detail)
+
+
+def speed(timer: Timer) -> Iterator[Row]:
+    for name, case in PEER_CASES.items():
+        ours = timer.per_path(case)
+        if not dal_peer.is_installed():
+            yield Row(f"µs per path: {name}", ours)
+            continue
+        paths = _peer_paths(timer, name)
+        peer = min(dal_peer.greeks(name, paths, 2.0)[1] for _ in range(3)) / paths * 1e6
+        detail = f"{ours:.2f} µs against {peer:.2f} µs"
+        yield Row(
+            f"time per path, ours over DAL's: {name}", ours / peer, at_most=0.8, detail=detail
+        )
+
+
+def surfaces(timer: Timer) -> Iterator[Row]:
+    yield from accuracy(timer, "local_vol")
+    daily = cases.phoenix(cases.SMILE_VOLS["phoenix3"], daily=True)
+    local_vol.fitted.cache_clear()
+    compiled = timer.timed(loaded(daily, "local_vol"), paths=64)[0].seconds.compile
+    yield Row("seconds to fit and compile: phoenix3_daily on surfaces", compiled, at_most=5)
+    flat, fitted = (timer.per_path(daily, model) for model in _TARGETS)
+    detail = f"{flat:.0f} to {fitted:.0f} µs"
+    yield Row("surfaces over flat vols: phoenix3_daily", fitted / flat, at_most=10, detail=detail)
+    market, started = market_from_dict(cases.noisy_market()), time.perf_counter()
+    count = len(surface(market).underlyings["A"].quotes)
+    yield Row(f"seconds to fit {count} noisy quotes", time.perf_counter() - started, at_most=0.5)

@@ -1,0 +1,46 @@
+"""Times pricing runs in this process."""
+
+from __future__ import annotations
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from payoffdsl.bench.cases import Case
+from payoffdsl.desk.inputs import Market, Product, market_from_dict, parse_product
+from payoffdsl.desk.price import Valuation, price
+
+
+def nearest_power_of_two(paths: float) -> int:
+    return 1 << max(9, round(math.log2(paths)))
+
+
+def loaded(case: Case, model: str = "black_scholes") -> tuple[Product, Market]:
+    return parse_product(case.text), market_from_dict(case.market(model))
+
+
+class Timer:
+    def __init__(self, engine: str, seconds: float, folder: Path) -> None:
+        self.engine, self.seconds, self.folder = engine, seconds, folder
+
+    def timed(
+        self, inputs: tuple[Product, Market], threads: int = 1, **options: Any
+    ) -> tuple[Valuation, float]:
+        started = time.perf_counter()
+        valuation = price(*inputs, engine=self.engine, threads=threads, **options)
+        return valuation, time.perf_counter() - started
+
+    def paths_for(self, inputs: tuple[Product, Market], **options: Any) -> int:
+        """Enough for one timed run. Compiles on the way."""
+        self.timed(inputs, paths=512, **options)
+        return nearest_power_of_two(
+            8192 * self.seconds / self.timed(inputs, paths=8192, **options)[0].seconds.run
+        )
+
+    def per_path(self, case: Case, model: str = "black_scholes", **options: Any) -> float:
+        """Microseconds, at the best of three runs."""
+        inputs = loaded(case, model)
+        # With fewer paths, a costly model's pilot run would weigh more than it does in real use.
+        paths = max(self.paths_for(inputs, **options), nearest_power_of_two(16384 * self.seconds))
+        return min(self.timed(inputs, paths=paths, **options)[1] for _ in range(3)) / paths * 1e6

@@ -1,0 +1,99 @@
+"""Time and memory of whole commands, each in a process of its own."""
+
+from __future__ import annotations
+
+import json
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterator
+
+from payoffdsl.bench import cases
+from payoffdsl.bench.cases import PEER_CASES, Case
+from payoffdsl.bench.rows import Row
+from payoffdsl.bench.timer import Timer, loaded
+from payoffdsl.desk.inputs import market_from_dict
+
+
+def _files(timer: Timer, name: str, case: Case) -> list[str]:
+    lines = [
+        f"date = {cases.TODAY}",
+        f"rates.USD = {case.rate}",
+        f"correlations.default = {cases.CORRELATION}",
+    ]
+    lines += [
+        f"underlyings.{n} = {{ spot = 100, vol = {x} }}"
+        for n, x in zip(case.names, case.vols, strict=True)
+    ]
+    (timer.folder / f"{name}.payoff").write_text(case.text, encoding="utf-8")
+    (timer.folder / f"{name}.toml").write_text("\n".join(lines), encoding="utf-8")
+    return [f"{name}.payoff", "--market", f"{name}.toml", "--engine", timer.engine]
+
+
+def _command(timer: Timer, *arguments: str) -> tuple[float, float]:
+    """Seconds, and the peak memory in MB of the largest process, seen from a small parent."""
+    watcher = (
+        "import json, resource, subprocess, sys, time; started = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"
+        "print(json.dumps([time.perf_counter() - started,"
+        " resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss]))"
+    )
+    line = [sys.executable, "-c", watcher, sys.executable, "-m", "payoffdsl", *arguments]
+    seconds, peak = json.loads(
+        subprocess.run(line, cwd=timer.folder, capture_output=True, check=True).stdout
+    )
+    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def memory(timer: Timer) -> Iterator[Row]:
+    arguments = _files(
+        timer, "long", cases.phoenix((0.2, 0.22, 0.24, 0.26, 0.28), periods=20, daily=True)
+    )
+    counts = [int(paths * min(timer.seconds, 1)) for paths in (100_000, 1_000_000)]
+    few, many = (_command(timer, "price", *arguments, "--paths", str(count))[1] for count in counts)
+    detail = f"{few:.0f} MB at {counts[0]:,} paths"
+    yield Row(
+        f"peak MB: 5 assets, 5 years daily, {counts[1]:,} paths",
+        many,
+        at_most=1000,
+        detail=detail,
+    )
+
+
+def start(timer: Timer) -> Iterator[Row]:
+    case = PEER_CASES["phoenix3"]
+    arguments = _files(timer, "phoenix3", case)
+    for line, most in ((["price", *arguments], 2), (["check", arguments[0]], 0.5)):
+        seconds = statistics.median(_command(timer, *line)[0] for _ in range(5))
+        yield Row(f"seconds for `payoff {line[0]}`: phoenix3", seconds, at_most=most)
+    product, market = loaded(case)
+    timer.timed((product, market), paths=512)
+    again = timer.timed(
+        (product, market_from_dict(Case(case.text, (0.3, 0.2, 0.1), 0.01).market(spot=90)))
+    )[0]
+    detail = f"{1000 * again.seconds.compile:.1f} ms to bind the market"
+    yield Row(
+        "recompilations on a new market",
+        product._kernels[0].compilations - 1,
+        at_most=0,
+        detail=detail,
+    )
+
+
+def book(timer: Timer) -> Iterator[Row]:
+    mixed = {
+        "one": cases.phoenix(),
+        "two": cases.phoenix((0.2, 0.25), periods=24, period=30),
+        "short": cases.phoenix(periods=2, daily=True),
+        "three": PEER_CASES["phoenix3"],
+    }
+    market = [_files(timer, name, case) for name, case in mixed.items()][-1][1:]
+    counts, found = [max(int(trades * min(timer.seconds, 1)), 1) for trades in (100, 1000)], []
+    for count in counts:
+        rows = cases.book_rows(count, [f"{name}.payoff" for name in mixed])
+        (timer.folder / "book.csv").write_text(rows, encoding="utf-8")
+        found.append(_command(timer, "book", "book.csv", *market, "--paths", "16384", "--csv"))
+    for index, (what, unit, most) in enumerate((("time", "s", 11), ("peak memory", "MB", 1.25))):
+        few, many = found[0][index], found[1][index]
+        name = f"{counts[1]:,} trades over {counts[0]}: {what}"
+        yield Row(name, many / few, at_most=most, detail=f"{few:.1f} to {many:.1f} {unit}")

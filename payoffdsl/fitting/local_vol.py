@@ -1,0 +1,208 @@
+"""A smooth local volatility whose prices come close to the quotes.
+
+Between two expiries the log of the local vol is a Chebyshev series in a squashed log-moneyness, so
+it is positive, and level in both wings. Any such model is free of arbitrage, whatever the quotes
+hold. Its coefficients minimise the squared misses plus a penalty on bends and on changes from one
+expiry to the next. The penalty grows with the quotes' noise, which the fit itself estimates.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import cho_factor, cho_solve
+
+from payoffdsl.base.arrays import Array
+from payoffdsl.fitting.forward_equation import ForwardEquation
+from payoffdsl.fitting.quotes import Quality, Smile, quality_of
+
+TERMS = 10
+_WIDTH = 1.5  # in deviations
+# Noise is a share of the usual vol. The rest are what real surfaces' log local vols do.
+_FIRST_NOISE, _LEAST_NOISE = 0.03, 3e-4
+_SLIP = 0.1  # a larger miss says no more about the other quotes
+_USUAL_SLOPE, _USUAL_BEND, _USUAL_DRIFT = 3.0, 3.0, 1.0
+_LOG_RANGE = 2.5  # of a wing over the vol at the money
+_BUMP = 1e-6
+_MOST_ROUNDS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class LocalVolFit:
+    smiles: tuple[Smile, ...]
+    widths: Array
+    coefficients: Array  # a row for each expiry
+    noise: float
+    prices: tuple[Array, ...]  # the martingale's time value at each quote
+    worth_below_zero: float  # of a put struck at zero on the last expiry, over the forward
+    # Of the flattened coefficients, by each expiry's vols, then its forward, then its floor.
+    sensitivities: Array
+
+    def vols(self, index: int, x: Array, coefficients: Array | None = None) -> Array:
+        """Up to expiry `index`, at logs `x` of the martingale. Coefficients may have leading axes.
+
+        Past the last expiry it is the root mean square of all before, so implied vols stay level.
+        """
+        every = self.coefficients if coefficients is None else coefficients
+        if index < len(self.smiles):
+            return _vols(every[..., index, :], _squashed(x, self.widths[index]))
+        lengths = np.diff([0.0, *(smile.years for smile in self.smiles)])
+        variance = sum(gap * self.vols(i, x, every) ** 2 for i, gap in enumerate(lengths))
+        return np.asarray(np.sqrt(variance / lengths.sum()))
+
+    @functools.cached_property
+    def quality(self) -> Quality:
+        return quality_of(self.smiles, self.prices)
+
+
+def _squashed(x: Array, width: float) -> Array:
+    return np.asarray(x / (width + np.hypot(x, width)))
+
+
+def _vols(coefficients: Array, squashed: Array) -> Array:
+    series = np.moveaxis(coefficients, -1, 0)[..., None]
+    middle = chebyshev.chebval(0.0, series)
+    away = chebyshev.chebval(squashed, series, tensor=False) - middle
+    return np.asarray(np.exp(middle + _LOG_RANGE * np.tanh(away / _LOG_RANGE)))
+
+
+def _penalty(smiles: Sequence[Smile]) -> Array:
+    """The quadratic form that measures how unusual a local vol is."""
+    points, weights = np.polynomial.legendre.leggauss(TERMS)
+
+    def mean_square(order: int) -> Array:
+        values = chebyshev.chebval(points, chebyshev.chebder(np.eye(TERMS), order))
+        return np.asarray((values * weights / 2) @ values.T)
+
+    own = mean_square(1) / _USUAL_SLOPE**2 + mean_square(2) / _USUAL_BEND**2
+    # Shapes wander with the log of time.
+    gaps = np.diff(np.log([smile.years for smile in smiles]))
+    changes = np.diff(np.eye(len(smiles)), axis=0) / np.sqrt(gaps)[:, None]
+    between = (mean_square(0) + mean_square(1)) / _USUAL_DRIFT**2
+    return np.asarray(np.kron(np.eye(len(smiles)), own) + np.kron(changes.T @ changes, between))
+
+
+class _Problem:
+    def __init__(self, smiles: Sequence[Smile], widths: Array) -> None:
+        self.smiles = smiles
+        deviations = [smile.deviation for smile in smiles]
+        furthest = max(float(abs(smile.places).max()) for smile in smiles)
+        self.equation = ForwardEquation(min(deviations), min(16 * max(deviations), 40) + furthest)
+        self.squashed = [_squashed(self.equation.x, width) for width in widths]
+        self.readers = [self.equation.reader(smile.places) for smile in smiles]
+        self.lengths = np.diff([0.0, *(smile.years for smile in smiles)])
+
+    def prices(self, flat: Array) -> tuple[list[Array], list[Array]]:
+        """At each expiry: the values on the grid, and at the quotes."""
+        grids: list[Array] = []
+        for index, row in enumerate(flat.reshape(-1, TERMS)):
+            vols = _vols(row[None], self.squashed[index])
+            start = grids[-1] if grids else None
+            grids.append(self.equation.advance(start, vols, self.lengths[index])[0])
+        return grids, [a @ grid + b for (a, b), grid in zip(self.readers, grids, strict=True)]
+
+    def put_at_zero(self, grid: Array) -> float:
+        """At the last expiry, over the forward. It has a value only if the floor is below zero."""
+        last = self.smiles[-1]
+        if last.floor >= -1e-6 * last.forward:
+            return 0.0
+        place = max(math.log(-last.floor / (last.forward - last.floor)), self.equation.x[0])
+        matrix, offsets = self.equation.reader(np.array([place]))
+        return float((matrix @ grid + offsets)[0]) / last.gearing
+
+    def misses(self, prices: Sequence[Array]) -> Array:
+        return np.concatenate([x.misses(y) for x, y in zip(self.smiles, prices, strict=True)])
+
+    def jacobian(self, flat: Array, grids: Sequence[Array], prices: Sequence[Array]) -> Array:
+        """By differences: each expiry's own bumps, and the earlier ones carried through it."""
+        blocks, changes = [], np.empty((0, len(self.equation.x)))
+        for index, row in enumerate(flat.reshape(-1, TERMS)):
+            smile, years = self.smiles[index], self.lengths[index]
+            vols = _vols(row + _BUMP * np.eye(TERMS + 1, TERMS), self.squashed[index])
+            bumped = self.equation.advance(grids[index - 1] if index else None, vols[:-1], years)
+            earlier = self.equation.carry(changes, vols[-1], years) if index else changes
+            changes = np.vstack([earlier, bumped - grids[index]])
+            moved = prices[index] + changes @ self.readers[index][0].T
+            slopes = (smile.misses(moved) - smile.misses(prices[index])) / _BUMP
+            blocks.append(np.pad(slopes.T, [(0, 0), (0, len(flat) - len(slopes))]))
+        return np.vstack(blocks)
+
+    def pulls(self, grids: Sequence[Array], jacobian: Array) -> Array:
+        """How each quote, forward and floor changes the gradient of the squared misses."""
+        columns, first = [], 0
+        for smile, grid in zip(self.smiles, grids, strict=True):
+
+            def misses(moved: Smile, grid: Array = grid) -> Array:
+                matrix, offsets = self.equation.reader(moved.places)
+                return moved.misses(matrix @ grid + offsets)
+
+            size, vols = _BUMP * smile.forward, tuple(x + _BUMP for x in smile.vols)
+            by_vol, by_forward, by_floor = (
+                (misses(moved) - misses(smile)) / step
+                for moved, step in (
+                    (replace(smile, vols=vols), _BUMP),
+                    (replace(smile, forward=smile.forward + size), size),
+                    (replace(smile, floor=smile.floor + size), size),
+                )
+            )
+            rows = jacobian[first : first + len(vols)].T
+            columns += [rows * by_vol, rows @ np.column_stack([by_forward, by_floor])]
+            first += len(vols)
+        return np.hstack(columns)
+
+
+def _noise(jacobian: Array, misses: Array, flat: Array, penalty: Array, noise: float) -> float:
+    """What the linearised fit would leave, over the degrees of freedom that it would leave."""
+    normal, count = jacobian.T @ jacobian, len(misses)
+    factor = cho_factor(normal + noise**2 * penalty)
+    left = misses - jacobian @ cho_solve(factor, jacobian.T @ misses + noise**2 * penalty @ flat)
+    left = left.clip(-_SLIP, _SLIP)
+    used = np.trace(cho_solve(factor, normal))
+    return math.sqrt(left @ left / max(count - used, 0.5) + _LEAST_NOISE**2)
+
+
+@functools.lru_cache(maxsize=256)
+def fitted(
+    smiles: tuple[Smile, ...], start: LocalVolFit | None = None, is_bumped: bool = False
+) -> LocalVolFit:
+    """Gauss-Newton, perhaps from the fit to the same market before it moved.
+
+    A bump for a Greek keeps that fit's smoothing and widths, as `sensitivities` do.
+    """
+    widths, noise = np.array([_WIDTH * smile.deviation for smile in smiles]), _FIRST_NOISE
+    flat = np.outer([math.log(x.usual_vol * x.gearing) for x in smiles], np.eye(TERMS)[0]).ravel()
+    if start:
+        widths = start.widths if is_bumped else widths
+        noise, flat = start.noise, start.coefficients.ravel()
+    problem, penalty = _Problem(smiles, widths), _penalty(smiles)
+    grids, prices = problem.prices(flat)
+    for _ in range(_MOST_ROUNDS):
+        misses, jacobian = problem.misses(prices), problem.jacobian(flat, grids, prices)
+        earlier_noise = noise
+        if not is_bumped:
+            noise = max(_noise(jacobian, misses, flat, penalty, noise), noise / 4)
+        weighted = noise**2 * penalty
+        factor = cho_factor(jacobian.T @ jacobian + weighted)
+        gradient = jacobian.T @ misses + weighted @ flat
+        step = -cho_solve(factor, gradient)
+        if -gradient @ step < 1e-12 and abs(noise / earlier_noise - 1) < 1e-3:
+            break
+        cost = misses @ misses + flat @ weighted @ flat
+        for share in 0.5 ** np.arange(8) / max(1.0, abs(step).max()):
+            trial = flat + share * step
+            found = problem.prices(trial)
+            left = problem.misses(found[1])
+            if left @ left + trial @ weighted @ trial < cost:
+                flat, (grids, prices) = trial, found
+                break
+        else:
+            break
+    sensitivities = -cho_solve(factor, problem.pulls(grids, jacobian))
+    below = problem.put_at_zero(grids[-1])
+    coefficients = flat.reshape(-1, TERMS)
+    return LocalVolFit(smiles, widths, coefficients, noise, tuple(prices), below, sensitivities)

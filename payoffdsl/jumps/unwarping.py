@@ -1,0 +1,50 @@
+"""Turns roots in a warp's values into distances along the line.
+
+A warp rises, so the greatest of many roots on it is its inverse at the greatest of their values.
+A daily barrier then needs one inverse for each warp, and not one for each day.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter, defaultdict
+from collections.abc import Collection, Generator
+
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.walk import Recursion, postorder
+from payoffdsl.models.warps import Warp
+
+
+def warped(value: Node, warp: Warp | None) -> Node:
+    """The distance at which `warp` has this value. It is worked out once roots are merged."""
+    return value.graph.intern("root", (value,), warp) if warp else value
+
+
+def unwarper(ends: Collection[Node]) -> Recursion[Node, Node]:
+    """For the given ends of intervals, and for what they are the least or the greatest of."""
+    merges = postorder(ends, lambda node: node.op in ("min", "max"))
+    uses = Counter([*ends, *(arg for node in merges for arg in node.args)])
+
+    def step(end: Node) -> Generator[Node, Node, Node]:
+        if end.op == "root":
+            warp: Warp = end.value
+            return warp.root(end.args[0])
+        if end.op not in ("min", "max"):
+            return end
+        merge = functools.partial(end.graph.make, end.op)
+        by_warp: dict[Warp, list[Node]] = defaultdict(list)
+        distances, pending = [], list(end.args)
+        while pending:
+            part = pending.pop()
+            if uses[part] == 1 and part.op == end.op:
+                pending += part.args
+            elif uses[part] == 1 and part.op == "root":
+                by_warp[part.value].append(part.args[0])
+            else:
+                distances.append((yield part))
+        distances += [
+            x.root(functools.reduce(merge, values[::-1])) for x, values in by_warp.items()
+        ]
+        return functools.reduce(merge, distances[::-1])
+
+    return Recursion(step)

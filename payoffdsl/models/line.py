@@ -1,0 +1,57 @@
+"""The line of integration in time: when it starts to move the levels, and by how much."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.models.curves import Curves, Step
+
+
+@dataclass(frozen=True)
+class Line:
+    start: float  # it moves no level up to this time
+    knots: frozenset[float]  # the times at which the product reads levels
+    weights: list[float]  # of each step's normal; their squares add up to 1
+    position: Node  # of the path, on the line
+    sharing: float  # days whose times are within this share of each other may share a warp
+
+
+def time_weights(steps: Sequence[Step], knots: Collection[float], start: float) -> list[float]:
+    """Makes each level move with √t, so that a date tomorrow gets as good a share as any other."""
+    times = sorted({start, steps[-1].end, *(time for time in knots if time > start)})
+    edges = np.array([0.0, *(step.end for step in steps)])
+    moves = np.interp(edges, times, np.sqrt(np.array(times) - start))
+    weights = np.diff(moves) / np.sqrt(np.diff(edges))
+    return [float(weight) for weight in weights / np.linalg.norm(weights)]
+
+
+def strike_time(order: Sequence[Node], curves: Curves) -> float:
+    """The last time whose levels only serve to measure later ones against, or 0.
+
+    A line that starts then leaves a forward-starting note's strike alone, so that its barriers are
+    as plain as those of a note struck today. `order` has each node after its arguments.
+    """
+    settled: dict[Node, float] = {}  # the first time that any branch of the node needs
+    strikes, judged = [0.0], [math.inf]
+    for node in (node for node in order if node.flags & LEVEL):
+        times = sorted(settled[arg] for arg in node.args if arg in settled)
+        if node.op == "level":
+            if node.value[1]:
+                settled[node] = curves.time(node.value[1])
+        elif node.op == "lowest":
+            settled[node] = max([curves.time(node.value[0]) + 0.5, *times])
+        elif times:
+            is_branching = node.op in ("min", "max", "select", "and")
+            settled[node] = times[0 if is_branching else -1]
+            is_measured = node.op in ("div", "sub", "ge") and times[0] < times[-1]
+            strikes += times[:1] * is_measured
+            judged += times[-1:] * (is_measured or node.op == "ge")
+        if node.op == "lowest":
+            strikes += times
+    first = min(judged)
+    return max(time for time in strikes if time < first) if first < math.inf else 0.0
