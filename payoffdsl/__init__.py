@@ -15,23 +15,16 @@ if TYPE_CHECKING:
     from payoffdsl.desk.calibrate import Calibration, calibrate
     from payoffdsl.desk.compare import Comparison, compare
     from payoffdsl.desk.explain import Explanation, explain
-    from payoffdsl.desk.inputs import (
-        Market,
-        Product,
-        load_market,
-        load_product,
-        market_from_dict,
-        parse_market,
-        parse_product,
-    )
     from payoffdsl.desk.ladder import Ladder, ladder
     from payoffdsl.desk.outcomes import Outcomes, outcomes
     from payoffdsl.desk.price import Valuation, price
     from payoffdsl.desk.replay import Replay, replay
     from payoffdsl.desk.solve import Solution, solve
     from payoffdsl.desk.surface import SurfaceFit, surface
-    from payoffdsl.estimate.running import Estimate
+    from payoffdsl.inputs.markets import Market, load_market, market_from_dict, parse_market
+    from payoffdsl.inputs.products import Product, load_product, parse_product
     from payoffdsl.pages.report import report
+    from payoffdsl.sampling.estimates import Estimate
 
 __all__ = [
     "Backtest",
@@ -77,17 +70,16 @@ _HOMES = {
     "desk.calibrate": "Calibration calibrate",
     "desk.compare": "Comparison compare",
     "desk.explain": "Explanation explain",
-    "desk.inputs": (
-        "Market Product load_market load_product market_from_dict parse_market parse_product"
-    ),
     "desk.ladder": "Ladder ladder",
     "desk.outcomes": "Outcomes outcomes",
     "desk.price": "Valuation price",
     "desk.replay": "Replay replay",
     "desk.solve": "Solution solve",
     "desk.surface": "SurfaceFit surface",
-    "estimate.running": "Estimate",
+    "inputs.markets": "Market load_market market_from_dict parse_market",
+    "inputs.products": "Product load_product parse_product",
     "pages.report": "report",
+    "sampling.estimates": "Estimate",
 }
 
 if not TYPE_CHECKING:

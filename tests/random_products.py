@@ -6,9 +6,9 @@ import numpy as np
 from support import market, text_of
 
 from payoffdsl.bench.cases import Case
-from payoffdsl.desk.inputs import bind
 from payoffdsl.engines.choice import choose_engine
 from payoffdsl.graph.facts import Known
+from payoffdsl.inputs.binding import bind
 
 LEVELS = [
     "a", "b", "min(perf)", "max(perf)", "average(perf)", "rank(perf, 2)", "a / b", "1 + a - b",
@@ -123,7 +123,7 @@ def as_written(product, market, bumps, paths, steps=None):
     bound = bind(product, market, steps, alone=True)
     compilation = bound.compilation
     kernel = compilation.kernel(
-        choose_engine(None), [compilation.present_value(compilation.payments)]
+        choose_engine(None), [compilation.due.present_value(compilation.payments)]
     )
     quotes = {name: float(value) for name, value in bound.inputs.items()}
     parts = compilation.setting.greeks(quotes)

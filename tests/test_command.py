@@ -4,6 +4,7 @@ import pty
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 from support import CASES, HAS_AADC, case_arguments, command, text_of
@@ -98,9 +99,18 @@ def test_a_long_run_shows_progress_and_stops_cleanly_on_ctrl_c():
         "--paths",
         str(10**9),
     ]
-    with subprocess.Popen(
-        line, stdout=subprocess.PIPE, stderr=theirs, env={**os.environ, "TERM": "xterm"}
-    ) as process:
+    with (
+        subprocess.Popen(
+            line,
+            stdout=subprocess.PIPE,
+            stderr=theirs,
+            env={**os.environ, "TERM": "xterm"},
+            # A suite that runs in the background ignores SIGINT, and its children would too.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process,
+        ExitStack() as cleanup,
+    ):
+        cleanup.callback(process.kill)
         os.close(theirs)
         shown = b""
         while b"%" not in shown:

@@ -22,7 +22,8 @@ from support import (
 )  # fmt: skip
 
 import payoffdsl
-from payoffdsl.desk.inputs import bind
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.products import compiler_of
 from payoffdsl.jumps.symbolic import symbolic
 
 
@@ -122,7 +123,7 @@ def test_a_ladder_keeps_strikes_fixed_as_spot_moves():
         payoffdsl.ladder(note, market(0), {"bar": [0.9]}, paths=64).rungs[0].price,
         above(90, rate=0),
     )
-    assert note._kernels[0].compilations == 1
+    assert compiler_of(note).compilations == 1
     assert "multiples" in errors_of(payoffdsl.ladder, note, market(), {"spot": [80]})[0].message
 
 

@@ -5,25 +5,27 @@ from scipy.stats import qmc
 from support import ENGINES, above, assert_close, case, figure, market, needs_aadc, paying, product
 
 import payoffdsl
-from payoffdsl.desk.inputs import bind
 from payoffdsl.engines import choice
 from payoffdsl.engines.program import program_of
-from payoffdsl.estimate import numbers
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Settings
 from payoffdsl.graph import normal
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, Graph
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.products import compiler_of
+from payoffdsl.sampling import numbers
+from payoffdsl.sampling.options import Sampling
 
 
 @needs_aadc
 @pytest.mark.parametrize("name", ["phoenix3", "phoenix3_heston", "local_vol_digital", "tarf"])
 def test_the_kernel_runs_compiled_with_no_frozen_branch(name):
-    pricing = Pricing(bind(*case(name), None), Settings.of({"paths": 256, "threads": 1}), "first")
+    pricing = Pricing(bind(*case(name), None), Sampling.of({"paths": 256, "threads": 1}), "first")
     pricing.run()
-    families = pricing.valuation.search.families if pricing.valuation.search else ()
-    for kernel in (pricing.valuation.kernel, *(family.single for family in families)):
+    families = pricing.integrand.search.families if pricing.integrand.search else ()
+    for kernel in (pricing.integrand.kernel, *(family.single for family in families)):
         assert kernel.compiled["forward_kernels"] > 0
         assert kernel.compiled["reverse_kernels"] > 0
         assert kernel.tape.last_forward_used_compiled()
@@ -39,8 +41,8 @@ def test_indicators_account_for_every_switch_that_aadc_finds(name, count):
     from payoffdsl.engines.aadc_engine import AadcKernel
 
     compilation = bind(*case(name), None).compilation
-    plain = compilation.present_value(compilation.payments)
-    indicators = [node for node in postorder([plain], lambda x: x.flags & JUMP) if node.op == "ge"]
+    plain = compilation.due.present_value(compilation.payments)
+    indicators = [node for node in postorder([plain], lambda x: x.flags & JUMP) if node.op == Op.GE]
     kernel = AadcKernel(
         program_of(compilation.simulation.realised([plain])), register_switches="jump"
     )
@@ -85,7 +87,7 @@ def test_a_new_market_or_number_needs_no_recompilation():
 
     payoffdsl.price(note, quoted(100, 0.2), paths=256)
     reused = payoffdsl.price(note.with_terms({"coupon": 3}), quoted(80, 0.4), paths=256)
-    assert note._kernels[0].compilations == 1
+    assert compiler_of(note).compilations == 1
     fresh = payoffdsl.price(
         case("phoenix3")[0].with_terms({"coupon": 3}), quoted(80, 0.4), paths=256
     )
@@ -172,7 +174,7 @@ def test_table_of_normals_has_the_right_moments_and_cells():
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_normal_distribution_in_the_graph(engine):
     graph = Graph()
-    x, shift = graph.leaf("normal", 0), graph.leaf("input", "shift")
+    x, shift = graph.leaf(Op.NORMAL, 0), graph.leaf(Op.INPUT, "shift")
     points = np.linspace(-6, 6, 241)
     kernel = choice.build_kernel(engine, [normal.cdf(x + shift)])
     values, gradient = kernel.gradient(kernel.program.bind(Known({"shift": 0.0})), [points])

@@ -6,7 +6,7 @@ import pytest
 from support import product, write_path
 
 import payoffdsl
-from payoffdsl.desk import library
+from payoffdsl.inputs import library
 
 
 def bundled(name, **terms):

@@ -20,8 +20,8 @@ from support import (
 )  # fmt: skip
 
 import payoffdsl
-from payoffdsl.desk.inputs import bind
-from payoffdsl.estimate import crossings
+from payoffdsl.inputs.binding import bind
+from payoffdsl.search.family import Family
 
 KNOCK_INS = {
     "any": ("", "any(worst < 80% over closes)"),
@@ -249,6 +249,6 @@ def test_a_guarded_division_by_a_count_is_no_fault():
 
 
 def test_failed_root_searches_are_counted(monkeypatch):
-    monkeypatch.setattr(crossings.Family, "_roots", lambda self, bound, lines, found: found.low)
+    monkeypatch.setattr(Family, "_roots", lambda self, bound, lines, found: found.low)
     (text,) = payoffdsl.price(*case("tarf"), paths=256, engine="numpy").warnings
     assert "root searches failed" in text

@@ -9,7 +9,7 @@ from random_products import MARKETS, as_written, random_product
 from support import CASES, figure, needs_aadc
 
 import payoffdsl
-from payoffdsl.desk import library
+from payoffdsl.inputs import library
 
 BUMPS = {"delta.A": 0.4, "delta.B": 0.4, "vega.A": 0.006, "correlation.A/B": 0.03}
 

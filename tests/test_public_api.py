@@ -8,8 +8,8 @@ from pathlib import Path
 
 import payoffdsl
 from payoffdsl.base.errors import Span
-from payoffdsl.cli.commands import payoff
-from payoffdsl.estimate.running import Options
+from payoffdsl.cli.group import payoff
+from payoffdsl.sampling.options import Options
 from payoffdsl.web.workbench import ACTIONS
 
 PINNED = Path(__file__).with_name("public_api.json")

@@ -23,9 +23,10 @@ from support import (
 )
 
 import payoffdsl
-from payoffdsl.desk import library
-from payoffdsl.desk.inputs import bind
 from payoffdsl.fitting.local_vol import fitted
+from payoffdsl.inputs import library
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.products import compiler_of
 
 SHIFT, VOL = 150, 0.09  # dS = VOL × (S + SHIFT) dW, which has an equity's skew
 DAYS = [30, 91, 182, 365, 730]
@@ -184,7 +185,7 @@ def test_a_surface_is_fitted_and_compiled_once():
     payoffdsl.price(note.with_terms({"coupon": 3}), quoted(quotes(7)), paths=64)
     assert fitted.cache_info().misses == fits + 1
     payoffdsl.ladder(note, noisy, {"spot": [0.9, 1.1]}, paths=64)
-    assert note._kernels[0].compilations == 1
+    assert compiler_of(note).compilations == 1
 
 
 def test_a_ladders_rung_is_the_price_in_the_moved_market():

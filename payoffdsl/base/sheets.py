@@ -14,7 +14,8 @@ from pathlib import Path
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import PayoffError, Source, Span, error
-from payoffdsl.base.files import decode, read_bytes, source_of
+from payoffdsl.base.files import read_bytes
+from payoffdsl.base.text import decode, source_of
 
 _BLANKS = frozenset(["", "-", "--", "na", "n/a", "#n/a", "#n/a n/a", "n.a.", "nan", "null", "none"])
 

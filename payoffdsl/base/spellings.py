@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Span, error
-from payoffdsl.base.files import plain_symbols
+from payoffdsl.base.text import plain_symbols
 
 Locate = Callable[[int], Span | None]
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from payoffdsl.bench import cases, dal_peer
 from payoffdsl.bench.cases import PEER_CASES, Case
-from payoffdsl.bench.rows import Row
+from payoffdsl.bench.rows import Reading
 from payoffdsl.bench.timer import Timer, loaded, nearest_power_of_two
-from payoffdsl.desk.inputs import market_from_dict
 from payoffdsl.desk.price import Valuation, price
 from payoffdsl.desk.surface import surface
 from payoffdsl.fitting import local_vol
+from payoffdsl.inputs.markets import market_from_dict
 
 _WIDTHS = (1.0, 2.0, 5.0, 10.0)
 _SEEDS = 12
@@ -75,7 +75,7 @@ def _peers_best(
     return min(tries, key=lambda tried: tried[0] * tried[1])
 
 
-def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Row]:
+def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Reading]:
     for name, target in _TARGETS[model].items():
         case, is_flat = cases.for_model(name, model), model == "black_scholes"
         inputs, title = loaded(case, model), name if is_flat else f"{name} on surfaces"
@@ -88,7 +88,7 @@ def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Row]:
         seconds = statistics.median(seconds for _, seconds in runs)
         detail = f"ours {math.sqrt(square):.1e} in {seconds:.2f} s"
         if not dal_peer.is_installed():
-            yield Row(f"error² × time, ours: {title}", square * seconds, detail=detail)
+            yield Reading(f"error² × time, ours: {title}", square * seconds, detail=detail)
             continue
         counts = [int(paths * share) for share in (0.5, 0.75, 1, 1.5, 2)]
         if is_flat:
@@ -96,32 +96,38 @@ def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Row]:
         peer_square, peer_seconds, width = _peers_best(name, model, counts, reference)
         detail += f"; DAL {math.sqrt(peer_square):.1e} in {peer_seconds:.2f} s at width {width:g}"
         ratio = peer_square * peer_seconds / (square * seconds)
-        yield Row(f"error² × time, DAL's over ours: {title}", ratio, at_least=target, detail=detail)
+        yield Reading(
+            f"error² × time, DAL's over ours: {title}", ratio, at_least=target, detail=detail
+        )
 
 
-def speed(timer: Timer) -> Iterator[Row]:
+def speed(timer: Timer) -> Iterator[Reading]:
     for name, case in PEER_CASES.items():
         ours = timer.per_path(case)
         if not dal_peer.is_installed():
-            yield Row(f"µs per path: {name}", ours)
+            yield Reading(f"µs per path: {name}", ours)
             continue
         paths = _peer_paths(timer, name)
         peer = min(dal_peer.greeks(name, paths, 2.0)[1] for _ in range(3)) / paths * 1e6
         detail = f"{ours:.2f} µs against {peer:.2f} µs"
-        yield Row(
+        yield Reading(
             f"time per path, ours over DAL's: {name}", ours / peer, at_most=0.8, detail=detail
         )
 
 
-def surfaces(timer: Timer) -> Iterator[Row]:
+def surfaces(timer: Timer) -> Iterator[Reading]:
     yield from accuracy(timer, "local_vol")
     daily = cases.phoenix(cases.SMILE_VOLS["phoenix3"], daily=True)
     local_vol.fitted.cache_clear()
     compiled = timer.timed(loaded(daily, "local_vol"), paths=64)[0].seconds.compile
-    yield Row("seconds to fit and compile: phoenix3_daily on surfaces", compiled, at_most=5)
+    yield Reading("seconds to fit and compile: phoenix3_daily on surfaces", compiled, at_most=5)
     flat, fitted = (timer.per_path(daily, model) for model in _TARGETS)
     detail = f"{flat:.0f} to {fitted:.0f} µs"
-    yield Row("surfaces over flat vols: phoenix3_daily", fitted / flat, at_most=10, detail=detail)
+    yield Reading(
+        "surfaces over flat vols: phoenix3_daily", fitted / flat, at_most=10, detail=detail
+    )
     market, started = market_from_dict(cases.noisy_market()), time.perf_counter()
     count = len(surface(market).underlyings["A"].quotes)
-    yield Row(f"seconds to fit {count} noisy quotes", time.perf_counter() - started, at_most=0.5)
+    yield Reading(
+        f"seconds to fit {count} noisy quotes", time.perf_counter() - started, at_most=0.5
+    )

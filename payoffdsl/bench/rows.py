@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from payoffdsl.desk.answers import Answer, Table, plain_data
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 
 
 @dataclass(frozen=True)
-class Row:
+class Reading:
     measure: str
     value: float
     at_least: float | None = None
@@ -35,7 +37,7 @@ class Row:
 @dataclass(frozen=True)
 class Benchmark(Answer):
     engine: str
-    rows: tuple[Row, ...]
+    rows: tuple[Reading, ...]
     warnings: tuple[str, ...]
 
     def _records(self) -> list[dict[str, Any]]:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 from payoffdsl.bench import cases
 from payoffdsl.bench.cases import PEER_CASES
-from payoffdsl.bench.rows import Row
+from payoffdsl.bench.rows import Reading
 from payoffdsl.bench.timer import Timer, loaded
 from payoffdsl.desk.compare import compare
 
 
-def bump(timer: Timer) -> Iterator[Row]:
+def bump(timer: Timer) -> Iterator[Reading]:
     for name in ("down_and_out", "phoenix1", "phoenix3"):
         found = compare(
             *loaded(PEER_CASES[name]), methods=["payoffdsl-pseudo", "bump"], engine=timer.engine
@@ -20,10 +20,10 @@ def bump(timer: Timer) -> Iterator[Row]:
         for key in ("delta.A", "vega.A"):
             detail = f"{bump[key].paths_for_2_percent} against {ours[key].paths_for_2_percent}"
             ratio = (bump[key].stderr / ours[key].stderr) ** 2
-            yield Row(f"paths for 2%, bump's over ours: {name} {key}", ratio, detail=detail)
+            yield Reading(f"paths for 2%, bump's over ours: {name} {key}", ratio, detail=detail)
 
 
-def dates(timer: Timer) -> Iterator[Row]:
+def dates(timer: Timer) -> Iterator[Reading]:
     pairs = {
         name: [cases.daily(body, days) for days in (73, 730)]
         for name, body in cases.DAILY_BODIES.items()
@@ -31,7 +31,7 @@ def dates(timer: Timer) -> Iterator[Row]:
     pairs["monthly Phoenix"] = [cases.phoenix(periods=periods, period=30) for periods in (6, 60)]
     for name, pair in pairs.items():
         few, many = map(timer.per_path, pair)
-        yield Row(
+        yield Reading(
             f"ten times the dates: {name}",
             many / few,
             at_most=15,
@@ -39,13 +39,13 @@ def dates(timer: Timer) -> Iterator[Row]:
         )
 
 
-def models(timer: Timer) -> Iterator[Row]:
+def models(timer: Timer) -> Iterator[Reading]:
     for model, most in (("heston", 4), ("local_vol", 20)):
         plain, full = (
             timer.per_path(PEER_CASES["phoenix3"], model, greeks=x) for x in ("none", "first")
         )
         detail = f"{plain:.1f} to {full:.1f} µs"
-        yield Row(
+        yield Reading(
             f"first-order Greeks over a price: {model}",
             full / plain,
             at_most=most,
@@ -53,7 +53,7 @@ def models(timer: Timer) -> Iterator[Row]:
         )
 
 
-def threads(timer: Timer) -> Iterator[Row]:
+def threads(timer: Timer) -> Iterator[Reading]:
     for name in ("phoenix3", "phoenix1_daily"):
         one, two = (timer.per_path(PEER_CASES[name], threads=count) for count in (1, 2))
-        yield Row(f"two threads over one: {name}", one / two, at_least=1.8)
+        yield Reading(f"two threads over one: {name}", one / two, at_least=1.8)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.bench import against_dal, dal_peer, scaling, whole_commands
-from payoffdsl.bench.rows import Benchmark, Row
+from payoffdsl.bench.rows import Benchmark, Reading
 from payoffdsl.bench.timer import Timer
 from payoffdsl.engines.choice import choose_engine
 
-SECTIONS: dict[str, Callable[[Timer], Iterator[Row]]] = {
+SECTIONS: dict[str, Callable[[Timer], Iterator[Reading]]] = {
     "accuracy": against_dal.accuracy,
     "speed": against_dal.speed,
     "surfaces": against_dal.surfaces,
@@ -43,7 +43,7 @@ def run(
     sections = [
         name for name in only or SECTIONS if os.name == "posix" or name not in _NEED_COMMANDS
     ]
-    rows: list[Row] = []
+    rows: list[Reading] = []
     with tempfile.TemporaryDirectory() as folder:
         timer = Timer(choose_engine(engine), seconds, Path(folder))
         for done, name in enumerate(sections, 1):

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from payoffdsl.bench.cases import Case
-from payoffdsl.desk.inputs import Market, Product, market_from_dict, parse_product
 from payoffdsl.desk.price import Valuation, price
+from payoffdsl.inputs.markets import Market, market_from_dict
+from payoffdsl.inputs.products import Product, parse_product
 
 
 def nearest_power_of_two(paths: float) -> int:

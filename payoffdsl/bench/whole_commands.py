@@ -10,9 +10,10 @@ from collections.abc import Iterator
 
 from payoffdsl.bench import cases
 from payoffdsl.bench.cases import PEER_CASES, Case
-from payoffdsl.bench.rows import Row
+from payoffdsl.bench.rows import Reading
 from payoffdsl.bench.timer import Timer, loaded
-from payoffdsl.desk.inputs import market_from_dict
+from payoffdsl.inputs.markets import market_from_dict
+from payoffdsl.inputs.products import compiler_of
 
 
 def _files(timer: Timer, name: str, case: Case) -> list[str]:
@@ -45,14 +46,14 @@ def _command(timer: Timer, *arguments: str) -> tuple[float, float]:
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def memory(timer: Timer) -> Iterator[Row]:
+def memory(timer: Timer) -> Iterator[Reading]:
     arguments = _files(
         timer, "long", cases.phoenix((0.2, 0.22, 0.24, 0.26, 0.28), periods=20, daily=True)
     )
     counts = [int(paths * min(timer.seconds, 1)) for paths in (100_000, 1_000_000)]
     few, many = (_command(timer, "price", *arguments, "--paths", str(count))[1] for count in counts)
     detail = f"{few:.0f} MB at {counts[0]:,} paths"
-    yield Row(
+    yield Reading(
         f"peak MB: 5 assets, 5 years daily, {counts[1]:,} paths",
         many,
         at_most=1000,
@@ -60,27 +61,27 @@ def memory(timer: Timer) -> Iterator[Row]:
     )
 
 
-def start(timer: Timer) -> Iterator[Row]:
+def start(timer: Timer) -> Iterator[Reading]:
     case = PEER_CASES["phoenix3"]
     arguments = _files(timer, "phoenix3", case)
     for line, most in ((["price", *arguments], 2), (["check", arguments[0]], 0.5)):
         seconds = statistics.median(_command(timer, *line)[0] for _ in range(5))
-        yield Row(f"seconds for `payoff {line[0]}`: phoenix3", seconds, at_most=most)
+        yield Reading(f"seconds for `payoff {line[0]}`: phoenix3", seconds, at_most=most)
     product, market = loaded(case)
     timer.timed((product, market), paths=512)
     again = timer.timed(
         (product, market_from_dict(Case(case.text, (0.3, 0.2, 0.1), 0.01).market(spot=90)))
     )[0]
     detail = f"{1000 * again.seconds.compile:.1f} ms to bind the market"
-    yield Row(
+    yield Reading(
         "recompilations on a new market",
-        product._kernels[0].compilations - 1,
+        compiler_of(product).compilations - 1,
         at_most=0,
         detail=detail,
     )
 
 
-def book(timer: Timer) -> Iterator[Row]:
+def book(timer: Timer) -> Iterator[Reading]:
     mixed = {
         "one": cases.phoenix(),
         "two": cases.phoenix((0.2, 0.25), periods=24, period=30),
@@ -96,4 +97,4 @@ def book(timer: Timer) -> Iterator[Row]:
     for index, (what, unit, most) in enumerate((("time", "s", 11), ("peak memory", "MB", 1.25))):
         few, many = found[0][index], found[1][index]
         name = f"{counts[1]:,} trades over {counts[0]}: {what}"
-        yield Row(name, many / few, at_most=most, detail=f"{few:.1f} to {many:.1f} {unit}")
+        yield Reading(name, many / few, at_most=most, detail=f"{few:.1f} to {many:.1f} {unit}")

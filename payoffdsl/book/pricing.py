@@ -13,18 +13,24 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import amount, digits
+from payoffdsl.answers.notices import engine_notice
+from payoffdsl.answers.records import flattened, plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base import files
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import error
+from payoffdsl.base.files import PathLike
+from payoffdsl.base.identity import digest, version
 from payoffdsl.book.store import Store
 from payoffdsl.book.trades import Trade, read_book
 from payoffdsl.book.workers import Group, price_groups
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Answer, Table, amount, digits, flattened, plain_data
-from payoffdsl.desk.inputs import Market, PathLike, digest, version
-from payoffdsl.desk.price import engine_notice
-from payoffdsl.estimate.pricing import check_order
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
+from payoffdsl.estimate.pricing import check_greeks
+from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 
 _GROUP_SIZE = 8
 
@@ -141,7 +147,7 @@ def _groups(trades: Sequence[Trade], keys: dict[str, str], store: Store) -> list
 
 def _risk_factors(underlyings: Sequence[str], market: Market) -> dict[str, str]:
     """Trades may declare a pair in either order. Totals name it in the market's."""
-    order = list(market._data.assets)
+    order = list(data_of(market).assets)
     return {
         f"{kind}.{a}/{b}": f"{kind}.{b}/{a}"
         for a, b in itertools.combinations(underlyings, 2)
@@ -163,8 +169,8 @@ def price_book(
 
     With `resume`, results are kept in a hidden file beside the book until every trade is priced.
     """
-    path, settings = Path(book), Settings.of(options)
-    check_order(greeks)
+    path, sampling = Path(book), Sampling.of(options)
+    check_greeks(greeks)
     trades, notes = read_book(path)
     # One fixed order for pricing and for adding up, so that the file's order changes no digit.
     good = sorted(
@@ -174,11 +180,11 @@ def price_book(
     common = repr(
         (
             version(),
-            market._fingerprint,
-            settings.paths,
-            settings.seed,
-            settings.engine,
-            settings.steps,
+            fingerprint_of(market),
+            sampling.paths,
+            sampling.seed,
+            sampling.engine,
+            sampling.steps,
             greeks,
         )
     )
@@ -186,17 +192,17 @@ def price_book(
     errors: dict[str, str] = {}
     priced: dict[str, PricedTrade] = {}
     sums: dict[str, dict[str, Array]] = defaultdict(dict)
-    warnings = dict.fromkeys([*engine_notice(options, settings), *notes])
+    warnings = dict.fromkeys([*engine_notice(options, sampling), *notes])
     with closing(Store(path.with_name(f".{path.name}.resume") if resume else None)) as store:
         resumed = sum(key in store for key in keys.values())
         groups = _groups(good, keys, store)
         done, wanted = 0, sum(len(group.terms) for group in groups)
-        for results in price_groups(groups, market, settings, greeks, scheduler):
+        for results in price_groups(groups, market, sampling, greeks, scheduler):
             errors |= {key: result["error"] for key, result in results.items() if "error" in result}
             store.put({key: result for key, result in results.items() if "error" not in result})
             done += len(results)
-            if settings.progress:
-                settings.progress(done, wanted)
+            if sampling.progress:
+                sampling.progress(done, wanted)
         for trade in (trade for trade in good if keys[trade.id] not in errors):
             result = store.get(keys[trade.id])
             figures = {key: np.array(values) for key, values in result["figures"].items()}
@@ -224,13 +230,13 @@ def price_book(
     else:
         store.discard()
     total_of = Total(not missing, missing, {code: _total(sums[code]) for code in sorted(sums)})
-    spots = {name: float(spot) for name, spot in market._data.spots.items()}
+    spots = {name: float(spot) for name, spot in data_of(market).spots.items()}
     return Book(
         rows,
         total_of,
-        settings.paths,
-        settings.seed,
-        settings.engine,
+        sampling.paths,
+        sampling.seed,
+        sampling.engine,
         resumed,
         tuple(warnings),
         spots,

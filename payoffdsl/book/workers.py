@@ -11,12 +11,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from payoffdsl.base.errors import PayoffError, Source
+from payoffdsl.base.parallel import in_order
 from payoffdsl.base.sheets import heading_key
-from payoffdsl.desk.cluster import connected
-from payoffdsl.desk.inputs import Market, Product, bind, checked_product
-from payoffdsl.estimate.compilation import Compiler
+from payoffdsl.cluster import connected
+from payoffdsl.compiler.cache import Compiler
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Settings, in_order
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product, checked_product, tree_of
+from payoffdsl.sampling.options import Sampling
 
 Results = dict[str, dict[str, Any]]  # by key: figures by scramble, or an error
 _FEWEST_FOR_PROCESSES = 3  # groups; starting a process costs as much as pricing one
@@ -38,22 +41,22 @@ def _product(source: Source) -> Product:
 
 
 @functools.lru_cache(maxsize=1)
-def _job(pickled: bytes) -> tuple[Market, Settings, str]:
-    job: tuple[Market, Settings, str] = pickle.loads(
+def _job(pickled: bytes) -> tuple[Market, Sampling, str]:
+    job: tuple[Market, Sampling, str] = pickle.loads(
         pickled
     )  # made by `price_groups`, never by a user
     return job
 
 
 def _price_trade(source: Source, terms: Mapping[str, str], job: bytes) -> dict[str, Any]:
-    market, settings, greeks = _job(job)
+    market, sampling, greeks = _job(job)
     product = _product(source)
-    names = [term.name for term in product._file.terms]
+    names = [term.name for term in tree_of(product).terms]
     spelt = {heading_key(name): name for name in names}
     product = product.with_terms(
         {k if k in names else spelt.get(heading_key(k), k): x for k, x in terms.items()}
     )
-    figures = Pricing(bind(product, market, settings.steps), settings, greeks).run()
+    figures = Pricing(bind(product, market, sampling.steps), sampling, greeks).run()
     return {
         "currency": product.currency,
         "underlyings": product.underlyings,
@@ -126,16 +129,16 @@ def _on_cluster(job: bytes, groups: Sequence[Group], address: str) -> Iterator[R
 
 
 def price_groups(
-    groups: Sequence[Group], market: Market, settings: Settings, greeks: str, scheduler: str | None
+    groups: Sequence[Group], market: Market, sampling: Sampling, greeks: str, scheduler: str | None
 ) -> Iterator[Results]:
-    here = scheduler is None and (settings.threads == 1 or len(groups) < _FEWEST_FOR_PROCESSES)
+    here = scheduler is None and (sampling.threads == 1 or len(groups) < _FEWEST_FOR_PROCESSES)
     job = pickle.dumps(
-        (market, replace(settings, threads=settings.threads if here else 1, progress=None), greeks)
+        (market, replace(sampling, threads=sampling.threads if here else 1, progress=None), greeks)
     )
     if here:
         return (price_group(job, group) for group in groups)
     return (
         _on_cluster(job, groups, scheduler)
         if scheduler
-        else _in_processes(job, groups, settings.threads)
+        else _in_processes(job, groups, sampling.threads)
     )

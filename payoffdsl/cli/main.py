@@ -15,7 +15,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     import click
 
     from payoffdsl.base.errors import PayoffError
-    from payoffdsl.cli.commands import payoff
+    from payoffdsl.cli.group import payoff
 
     try:
         payoff.main(arguments, "payoff", standalone_mode=False)

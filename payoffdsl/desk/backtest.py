@@ -11,15 +11,26 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import amount, percent
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import PayoffError, error
-from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data
-from payoffdsl.desk.inputs import Market, PathLike, Product
-from payoffdsl.desk.outcomes import loss_level
-from payoffdsl.desk.replay import closes_for
+from payoffdsl.base.files import PathLike
 from payoffdsl.graph.nodes import Node
+from payoffdsl.inputs.histories import closes_for
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.fixings import Series
 from payoffdsl.product import checking
-from payoffdsl.product.payoff import Comparison, EndOfHistory, History, Payoff, notional_of
+from payoffdsl.product.payoff import (
+    Compared,
+    EndOfHistory,
+    History,
+    Payoff,
+    loss_level,
+    notional_of,
+)
 from payoffdsl.product.status import status_of
 from payoffdsl.syntax import tree
 
@@ -112,7 +123,7 @@ class _History:
             return self.closes[name][days[index]] * scales[name]
 
         return checking.lower(
-            self.product._file, History(datetime.date.max, close, day - self.start)
+            tree_of(self.product), History(datetime.date.max, close, day - self.start)
         )
 
     def is_scale_free(self, day: datetime.date) -> bool:
@@ -121,14 +132,14 @@ class _History:
         for scale in (Fraction(1), Fraction(1000), Fraction(1, 1000)):
             payoff = self.launch(day, dict.fromkeys(self.closes, scale))
             nodes: list[Node] = [flow.amount for flow in payoff.flows]
-            nodes += [item.holds for item in payoff.trail if isinstance(item, Comparison)]
+            nodes += [item.holds for item in payoff.trail if isinstance(item, Compared)]
             found.append([f"{float(payoff.facts.peek(node)):.9g}" for node in nodes])
         return found[0] == found[1] == found[2]
 
 
 def _start(product: Product, market: Market | None) -> datetime.date:
     """The earliest date written in the file, or the market's if the file has no strike date."""
-    file = product._file
+    file = tree_of(product)
     parts = (
         part
         for item in (*file.terms, *file.lets, *file.states, *file.blocks)
@@ -160,15 +171,17 @@ def backtest(
     initial: dict[str, Fraction] = {}
     if market:
         for name in closes:
-            if not (level := market._data.close(name, runs.start) or market._data.spots.get(name)):
-                raise error(f"{market._data.name} has no underlying `{name}`")
+            if not (
+                level := data_of(market).close(name, runs.start) or data_of(market).spots.get(name)
+            ):
+                raise error(f"{data_of(market).name} has no underlying `{name}`")
             initial[name] = level
     elif not runs.is_scale_free(days[0]):
         hint = "give the market that it was written for, so that each launch is scaled to its spots"
         raise error(
             f"{product.name} uses absolute levels, which mean nothing on other dates", hint=hint
         )
-    unrun = checking.lower(product._file, History())
+    unrun = checking.lower(tree_of(product), History())
     invested = notional_of(unrun, unrun.facts.peek) if notional is None else notional
     launches = []
     for day in days:

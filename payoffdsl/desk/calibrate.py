@@ -10,12 +10,13 @@ from typing import Any
 
 import QuantLib as ql
 
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.tables import Table
 from payoffdsl.base.calendars import to_quantlib
 from payoffdsl.base.errors import error
-from payoffdsl.desk.answers import Answer, Table
-from payoffdsl.desk.inputs import Market
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Graph
+from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.market.alone import setting_of_surface
 from payoffdsl.market.records import HESTON_PARAMETERS, MarketData, Surface
 from payoffdsl.market.setting import Setting
@@ -111,7 +112,7 @@ def calibrate(
     market: Market, underlying: str | None = None, *, currency: str | None = None
 ) -> Calibration:
     """Either name may be left out where the market leaves no doubt."""
-    data = market._data
+    data = data_of(market)
     setting = setting_of_surface(data, underlying, currency)
     (asset,) = setting.assets
     name, surface = asset.name, asset.vol

@@ -11,17 +11,24 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import digits
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import did_you_mean, error, warning
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Answer, Table, digits, plain_data
-from payoffdsl.desk.inputs import Market, Product, bind
-from payoffdsl.desk.price import messages
-from payoffdsl.estimate import greeks, running
-from payoffdsl.estimate.paths import Batch
+from payoffdsl.estimate import greeks
+from payoffdsl.estimate.measurement import path_maker
 from payoffdsl.estimate.rivals import Measure, Rivals
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
-from payoffdsl.estimate.valuation import path_maker
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product
+from payoffdsl.sampling import batches
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
+from payoffdsl.sampling.paths import Batch
 
 METHODS = ("payoffdsl", "payoffdsl-pseudo", "paper", "pathwise", "smoothing", "bump")
 _ACCURACY = 0.02
@@ -115,15 +122,15 @@ def compare(
         raise error(f"there is no method `{name}`", hint=did_you_mean(name, METHODS))
     if not width > 0:
         raise error(f"the smoothing width must be above zero, not {width}")
-    settings = Settings.of(options)
-    bound = bind(product, market, settings.steps, alone=True)
+    sampling = Sampling.of(options)
+    bound = bind(product, market, sampling.steps, alone=True)
     weights = greeks.weights(bound, bound.known)
     keys = [
         k
         for k in weights
         if k.startswith(("delta.", "vega.", "rho.")) and not units.is_bucket(k, weights)
     ]
-    rivals = Rivals(bound, settings.engine, path_maker(bound, settings), keys)
+    rivals = Rivals(bound, sampling.engine, path_maker(bound, sampling), keys)
     builders: dict[str, Callable[[], Measure]] = {
         "payoffdsl": rivals.ours,
         "payoffdsl-pseudo": rivals.ours,
@@ -135,10 +142,10 @@ def compare(
     results, notes = {}, list(bound.warnings)
     ours: list[Estimate] = []
     for name in [name for name in METHODS if name in methods or name == "payoffdsl"]:
-        own = replace(settings, sobol=name == "payoffdsl")
+        own = replace(sampling, sobol=name == "payoffdsl")
         if name == "paper":
             affordable = _PAPER_BUDGET // (
-                len(rivals.surfaces.comparisons) * len(rivals.maker.line) + 1
+                len(rivals.boundaries.comparisons) * len(rivals.maker.line) + 1
             )
             own = replace(own, paths=min(own.paths, affordable))
             if affordable < 1000:
@@ -150,7 +157,7 @@ def compare(
                 continue
         measure, maker = functools.partial(_with_squares, builders[name]()), path_maker(bound, own)
         started = time.perf_counter()
-        means, squares = np.split(running.means(measure, maker, own), 2)
+        means, squares = np.split(batches.means(measure, maker, own), 2)
         seconds = time.perf_counter() - started
         estimates = [estimate_of(row) for row in means]
         if not own.sobol:  # independent paths give a far better error bar than 16 groups of them
@@ -163,4 +170,4 @@ def compare(
         results[name] = Method(
             own.paths, seconds, {k: _figure(x, best, own.paths) for k, x, best in figures}
         )
-    return Comparison(results, messages(product, options, settings, *notes))
+    return Comparison(results, messages(product, options, sampling, *notes))

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.desk.inputs import Market, Product, bind
+from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
-from payoffdsl.estimate.compilation import Compilation
 from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product
 
 _WAITING_LEVELS = (1.0, 0.99, 0.94, 0.89, 0.84, 0.79, 1.05, 0.74)
 
@@ -26,7 +29,7 @@ class Diagram:
 def _scenario_kernel(compilation: Compilation) -> Kernel:
     """From the final level and the level until then: the total paid, and whether it ends early."""
     graph, payoff, simulation = compilation.graph, compilation.payoff, compilation.simulation
-    final, waiting = (graph.leaf("normal", index) for index in range(2))
+    final, waiting = (graph.leaf(Op.NORMAL, index) for index in range(2))
     times = [simulation.curves.time(day) for day in payoff.dates]
     reads = [level.time for level in simulation.levels.values()]
     last = max(reads, default=1.0)
@@ -39,11 +42,11 @@ def _scenario_kernel(compilation: Compilation) -> Kernel:
 
     def on_path(root: Node, now: float) -> Node:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-            if node.op == "lowest":
+            if node.op == Op.LOWEST:
                 start, end = map(simulation.curves.time, node.value)
                 ends = [on_path(node.args[0], time) for time in (start, max(start, end - 1), end)]
                 return ends[0].min(ends[1]).min(ends[2])
-            if node.op == "level":
+            if node.op == Op.LEVEL:
                 return level(
                     node.value[0], simulation.curves.time(node.value[1]) if node.value[1] else now
                 )

@@ -10,21 +10,28 @@ from typing import Any, Unpack
 
 import sympy
 
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import digits, with_error
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import Span
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Answer, Table, digits, plain_data, with_error
-from payoffdsl.desk.inputs import Market, Product, bind, market_from_dict
-from payoffdsl.desk.price import messages
+from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.estimate.attribution import attribute
-from payoffdsl.estimate.compilation import Compilation
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder
-from payoffdsl.jumps.surfaces import surfaces_of
+from payoffdsl.inputs.binding import bind, spots_of
+from payoffdsl.inputs.markets import Market, market_from_dict
+from payoffdsl.inputs.products import Product, tree_of
+from payoffdsl.jumps.boundaries import boundaries_of
 from payoffdsl.jumps.symbolic import symbolic
 from payoffdsl.market.records import Curve
 from payoffdsl.product import checking
 from payoffdsl.product.payoff import History
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 
 _NOTATION = (
     "A comparison changes where g = 0. Formulas are for the first date, t. Under Black-Scholes "
@@ -131,11 +138,11 @@ class Explanation(Answer):
 
 def _stand_in_market(product: Product) -> Market:
     """Flat Black-Scholes, dated before all that the product reads, so that nothing is known."""
-    payoff = checking.lower(product._file, History())
+    payoff = checking.lower(tree_of(product), History())
     days = [payoff.dates[0]]
     for node in payoff.graph.nodes.values():
-        days += [node.value[1]] if node.op == "level" and node.value[1] else []
-        days += [node.value[0]] if node.op == "lowest" else []
+        days += [node.value[1]] if node.op == Op.LEVEL and node.value[1] else []
+        days += [node.value[0]] if node.op == Op.LOWEST else []
     return market_from_dict(
         {
             "date": min(days) - datetime.timedelta(1),
@@ -150,7 +157,7 @@ def _place(
     compilation: Compilation, comparison: Node
 ) -> tuple[Span, datetime.date, frozenset[str]]:
     """A comparison belongs to the date of the last level that it reads."""
-    levels = [compilation.simulation.level(leaf) for leaf in leaves([comparison], "level", LEVEL)]
+    levels = [compilation.simulation.level(leaf) for leaf in leaves([comparison], Op.LEVEL, LEVEL)]
     day = compilation.setting.date + datetime.timedelta(math.ceil(max(x.time for x in levels)))
     origin = compilation.graph.origins.get(comparison)
     return (
@@ -171,15 +178,15 @@ def _is_flat(compilation: Compilation) -> bool:
 
 
 def _methods(compilation: Compilation, comparisons: list[Node]) -> dict[Node, str]:
-    treated, surfaces = compilation.treated, compilation.surfaces
+    treated, boundaries = compilation.treated, compilation.boundaries
     whole = [x for x, searched in zip(treated.split, treated.searched, strict=True) if not searched]
     on_line = set(postorder(whole, lambda node: node.flags & JUMP))
-    general = set(surfaces.general)
+    general = set(boundaries.general)
     found = {}
     for node in comparisons:
         if node in on_line:
             found[node] = treated.roots[node].method if node in treated.roots else "never crossed"
-        elif surfaces.comparisons.get(node) in general:
+        elif boundaries.comparisons.get(node) in general:
             found[node] = "search along its own directions"
         else:
             found[node] = "search along the line"
@@ -194,12 +201,12 @@ def explain(
     **options: Unpack[Options],
 ) -> Explanation:
     """The indicators, with formulas as text or LaTeX. A market adds the split of each Greek."""
-    settings = Settings.of(options)
-    bound = bind(product, market or _stand_in_market(product), settings.steps, alone=True)
+    sampling = Sampling.of(options)
+    bound = bind(product, market or _stand_in_market(product), sampling.steps, alone=True)
     compilation = bound.compilation
     plain = compilation.value_with_jumps()
-    surfaces = surfaces_of(plain, compilation.simulation, compilation.facts)
-    places = {node: _place(compilation, node) for node in surfaces.comparisons}
+    boundaries = boundaries_of(plain, compilation.simulation, compilation.facts)
+    places = {node: _place(compilation, node) for node in boundaries.comparisons}
     ordered = sorted(places, key=lambda node: (places[node][0].start, places[node][1]))
     methods = _methods(compilation, ordered)
     alike: dict[object, list[Node]] = defaultdict(list)
@@ -224,7 +231,7 @@ def explain(
 
     splits, spots = {}, {}
     if market:
-        spots = {name: float(market._data.spots[name]) for name in product.underlyings}
+        spots = spots_of(product, market)
         cells = {
             place: row for row, place in enumerate(dict.fromkeys(places[x][:2] for x in ordered))
         }
@@ -232,7 +239,7 @@ def explain(
         for (span, day), row in cells.items():
             rows[span][day] = row + 1
         for key, parts in attribute(
-            bound, settings, surfaces, {x: cells[places[x][:2]] for x in ordered}
+            bound, sampling, boundaries, {x: cells[places[x][:2]] for x in ordered}
         ).items():
             barriers = tuple(
                 BoundaryTerm(
@@ -247,5 +254,5 @@ def explain(
             splits[key] = Split(
                 estimate_of(sums[0]), estimate_of(sums[1]), estimate_of(sums[2]), barriers
             )
-    warnings = messages(product, options, settings, *bound.warnings) if market else ()
+    warnings = messages(product, options, sampling, *bound.warnings) if market else ()
     return Explanation(tuple(indicators), compilation.treated.merged_roots, splits, warnings, spots)

@@ -8,16 +8,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import digits, with_error
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, did_you_mean, error
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Answer, Table, digits, plain_data, with_error
-from payoffdsl.desk.inputs import Market, Product, bind
-from payoffdsl.desk.price import messages
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
+from payoffdsl.inputs.binding import bind, spots_of
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import lowest_vol, setting_for, vol_shifted
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 
 SPOTS = (0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)
 VOLS = (-0.04, -0.02, 0.0, 0.02, 0.04)
@@ -129,12 +135,12 @@ def ladder(
         raise error("a ladder has one or two axes, each with at least one value")
     count = math.prod(map(len, grid.values()))
     limits.LADDER_RUNGS.check(count)
-    settings = Settings.of(options)
-    setting_for(market._data, product._file)
+    sampling = Sampling.of(options)
+    setting_for(data_of(market), tree_of(product))
     rungs: list[Rung] = []
     notes: list[Diagnostic] = []
     for point in itertools.product(*grid.values()):
-        at, varied, data = dict(zip(grid, point, strict=True)), product, market._data
+        at, varied, data = dict(zip(grid, point, strict=True)), product, data_of(market)
         for axis, value in at.items():
             if axis.partition(".")[0] in ("spot", "vol"):
                 data = _moved(data, product, axis, value)
@@ -142,16 +148,16 @@ def ladder(
                 varied = varied.with_terms({axis.removeprefix("term."): value})
 
         def progress(done: int, total: int) -> None:
-            if settings.progress:
-                settings.progress(len(rungs) * total + done, count * total)
+            if sampling.progress:
+                sampling.progress(len(rungs) * total + done, count * total)
 
-        bound = bind(varied, data, settings.steps)
-        figures = Pricing(bound, replace(settings, progress=progress), greeks).run()
+        bound = bind(varied, data, sampling.steps)
+        figures = Pricing(bound, replace(sampling, progress=progress), greeks).run()
         found = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
         rungs.append(Rung(at, found.pop("price"), found))
         notes += [*varied.warnings, *figures.warnings]
-    spots = {name: float(market._data.spots[name]) for name in product.underlyings}
-    warnings = messages(product, options, settings, *notes)
+    spots = spots_of(product, market)
+    warnings = messages(product, options, sampling, *notes)
     return Ladder(
-        grid, tuple(rungs), product.currency, warnings, spots, units.percent_terms(product._file)
+        grid, tuple(rungs), product.currency, warnings, spots, units.percent_terms(tree_of(product))
     )

@@ -11,16 +11,24 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import amount, percent, with_error
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base.arrays import Array
-from payoffdsl.desk.answers import Answer, Table, amount, percent, plain_data, with_error
-from payoffdsl.desk.inputs import Market, Product, bind
-from payoffdsl.desk.price import messages
-from payoffdsl.estimate import running
-from payoffdsl.estimate.compilation import Bound
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
-from payoffdsl.estimate.valuation import Measurement, path_maker
+from payoffdsl.base.parallel import on_threads
+from payoffdsl.compiler.cache import Bound
+from payoffdsl.estimate.measurement import Measurement, path_maker
 from payoffdsl.graph.nodes import Node
-from payoffdsl.product.payoff import notional_of
+from payoffdsl.graph.ops import Op
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product
+from payoffdsl.product.payoff import loss_level, notional_of
+from payoffdsl.sampling import batches
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 
 _QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _BINS, _MOST_KEPT = 40, 262_144
@@ -37,7 +45,7 @@ class ExpectedFlow:
 
 
 @dataclass(frozen=True)
-class Call:
+class CallDate:
     date: datetime.date
     chance: Estimate
 
@@ -57,7 +65,7 @@ class Outcomes(Answer):
     measure: str
     price: Estimate
     flows: tuple[ExpectedFlow, ...]
-    calls: tuple[Call, ...]  # each date on which a `stop` can run
+    calls: tuple[CallDate, ...]  # each date on which a `stop` can run
     early_call_chance: Estimate  # of a `stop` before the last date
     notional: float
     loss_chance: Estimate  # that the total payout is below the notional
@@ -113,11 +121,6 @@ class Outcomes(Answer):
         ]
 
 
-def loss_level(invested: float) -> float:
-    """A total payout below this is a loss. Getting back the notional, less binary noise, is not."""
-    return invested - 1e-9 * max(abs(invested), 1)
-
-
 def _any(conditions: Iterable[Node]) -> Node:
     return functools.reduce(Node.__or__, conditions)
 
@@ -140,8 +143,7 @@ class _Questions:
             for flow in compilation.flows
         ]
         events = [_any(pays[i] for i in group) for group in self.flows.values()]
-        events = compilation.watched([*events, *map(_any, stops.values())])
-        chances = compilation.without_jumps([event.select(1, 0) for event in events]).values
+        chances = compilation.chances([*events, *map(_any, stops.values())])
         calls = chances[len(self.flows) :]
 
         def years(day: datetime.date) -> float:
@@ -159,7 +161,7 @@ class _Questions:
         self.nodes.append(graph.total([*past, *compilation.treated.values]))
         for chance, ((day, _), group) in zip(chances, self.flows.items(), strict=False):
             expected = graph.total(compilation.treated.values[i] for i in group)
-            self.nodes += [chance, expected, expected * graph.leaf("discount", day)]
+            self.nodes += [chance, expected, expected * graph.leaf(Op.DISCOUNT, day)]
         self.nodes += calls
 
 
@@ -167,9 +169,9 @@ def outcomes(
     product: Product, market: Market, *, notional: float | None = None, **options: Unpack[Options]
 ) -> Outcomes:
     """Expected cash flows, chances of calls, coupons and a loss, life, and the payout's spread."""
-    settings = Settings.of(options)
+    sampling = Sampling.of(options)
     while True:
-        bound = bind(product, market, settings.steps)
+        bound = bind(product, market, sampling.steps)
         questions = bound.compilation.extra(
             _Questions, functools.partial(_Questions, bound, market.date)
         )
@@ -177,31 +179,31 @@ def outcomes(
         if bound.compilation.facts.hold_for(bound.known):
             break
     invested = notional_of(bound.compilation.payoff, bound.known) if notional is None else notional
-    measurement = Measurement(bound, settings.engine, questions.nodes)
-    maker = path_maker(bound, settings)
+    measurement = Measurement(bound, sampling.engine, questions.nodes)
+    maker = path_maker(bound, sampling)
     kept: list[Array] = []
 
-    def work(task: running.Task) -> tuple[Array, Array]:
+    def work(task: batches.Task) -> tuple[Array, Array]:
         values = measurement.values(maker.batch(task.first, task.points))
         totals = values[0, task.counted.ravel() > 0]
         values[0] = values[0] < loss_level(invested)
-        return running.summed(values, task.counted), totals
+        return batches.summed(values, task.counted), totals
 
     def sums() -> Iterator[Array]:
-        tasks = running.tasks_for(maker, settings.paths)
-        for part, totals in running.on_threads(work, tasks, settings.threads):
+        tasks = batches.tasks_for(maker, sampling.paths)
+        for part, totals in on_threads(work, tasks, sampling.threads):
             kept.extend([totals] if len(kept) * len(totals) < _MOST_KEPT else [])
             yield part
 
-    total = running.accumulate(sums(), settings.paths, settings)
+    total = batches.accumulate(sums(), sampling.paths, sampling)
     found = map(estimate_of, total[:-1] / total[-1])
     loss, price, life, early, mean = (next(found) for _ in range(5))
     flows = tuple(
         ExpectedFlow(*key, next(found), next(found), next(found)) for key in questions.flows
     )
-    calls = tuple(Call(day, next(found)) for day in questions.call_dates)
+    calls = tuple(CallDate(day, next(found)) for day in questions.call_dates)
     payout = _distribution(mean, np.concatenate(kept))
-    notes = messages(product, options, settings, *bound.warnings)
+    notes = messages(product, options, sampling, *bound.warnings)
     return Outcomes(
         "risk-neutral",
         price,

@@ -6,14 +6,20 @@ import time
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
-from payoffdsl.base.errors import Diagnostic
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Answer, Table, amount, digits, plain_data, shown
-from payoffdsl.desk.inputs import Market, Product, bind
-from payoffdsl.engines.choice import SLOW_PATH_NOTICE
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import digits
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.status import status_tables
+from payoffdsl.answers.tables import Table
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product.status import Status, status_of
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 
 _MOST_BUCKETS_SHOWN = 12
 _MOST_PATHS_FOR_A_TOLERANCE = 2**26
@@ -43,10 +49,6 @@ class Valuation(Answer):
     _units: units.Units = field(repr=False, compare=False)
     _advice: str = field(default="", repr=False, compare=False)
 
-    def _on_a_sample_market(self, advice: str) -> Valuation:
-        title = f"{self._title} (sample market: made-up figures, not real quotes)"
-        return replace(self, _title=title, _advice=advice)
-
     def _records(self) -> list[dict[str, Any]]:
         figures = {"price": self.price, **self.greeks}
         return [{"figure": key, **plain_data(estimate)} for key, estimate in figures.items()]
@@ -75,37 +77,9 @@ class Valuation(Answer):
         return [self._greeks_table(), *status_tables(self.status)]
 
 
-def status_tables(status: Status) -> list[Table]:
-    if not (status.has_started or status.watched):
-        return []
-    rows = [[f"state {name}", shown(value)] for name, value in status.states.items()]
-    for item in status.watched:
-        settled = isinstance(item.value, bool) and item.value == item.formula.lower().startswith(
-            "any"
-        )
-        when = f", since {item.date}" if settled else " so far"
-        rows.append([f"line {item.line}: {item.formula}", shown(item.value) + when])
-    for verb, payments in (("paid", status.paid), ("fixed, to be paid", status.unpaid)):
-        rows += [[f"{p.label}, {verb} on {p.paid_on}", amount(p.amount)] for p in payments[-12:]]
-    ending = "ended early" if status.ended_early else "ended"
-    title = f"Status: {ending} on {status.ended_on}" if status.ended_on else "Status: running"
-    earlier = status.paid[:-12]
-    note = f"{len(earlier)} earlier payments came to {amount(sum(p.amount for p in earlier))}."
-    return [Table(title, ["", "value"], rows, note if earlier else "")]
-
-
-def engine_notice(options: Options, settings: Settings) -> list[str]:
-    return (
-        [SLOW_PATH_NOTICE] if settings.engine == "numpy" and options.get("engine") is None else []
-    )
-
-
-def messages(
-    product: Product, options: Options, settings: Settings, *found: Diagnostic
-) -> tuple[str, ...]:
-    """Every warning once, on one line each."""
-    lines = [item.one_line() for item in (*product.warnings, *found)]
-    return tuple(dict.fromkeys([*engine_notice(options, settings), *lines]))
+def on_a_sample_market(valuation: Valuation, advice: str) -> Valuation:
+    title = f"{valuation._title} (sample market: made-up figures, not real quotes)"
+    return replace(valuation, _title=title, _advice=advice)
 
 
 def price(
@@ -125,29 +99,29 @@ def price(
     started = time.perf_counter()
     if tolerance is not None and options.get("paths") is None:
         options["paths"] = _MOST_PATHS_FOR_A_TOLERANCE
-    settings = Settings.of(options)
-    bound = bind(product, market, settings.steps)
-    pricing = Pricing(bound, settings, greeks)
+    sampling = Sampling.of(options)
+    bound = bind(product, market, sampling.steps)
+    pricing = Pricing(bound, sampling, greeks)
     compiled = time.perf_counter() - started
     if scheduler is None:
         figures = pricing.run(tolerance)
     else:
-        from payoffdsl.desk.cluster import batches_on
+        from payoffdsl.cluster import batches_on
 
-        with batches_on(scheduler, product, market, settings, greeks) as dispatch:
+        with batches_on(scheduler, product, market, sampling, greeks) as dispatch:
             figures = pricing.run(tolerance, dispatch)
     estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
     spots = {name: float(bound.inputs[f"delta.{name}"]) for name in product.underlyings}
-    percents = units.percent_terms(product._file)
+    percents = units.percent_terms(tree_of(product))
     return Valuation(
         estimates.pop("price"),
         estimates,
         product.currency,
         figures.paths,
-        settings.seed,
-        settings.engine,
+        sampling.seed,
+        sampling.engine,
         Seconds(compiled, figures.seconds),
-        messages(product, options, settings, *figures.warnings),
+        messages(product, options, sampling, *figures.warnings),
         status_of(bound.compilation.payoff, bound.known, market.date),
         {key: estimate_of(values) for key, values in figures.step_errors.items()},
         f"{product.name}, valued on {market.date}",

@@ -5,17 +5,18 @@ from __future__ import annotations
 import datetime
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
-from payoffdsl.base.errors import did_you_mean, error
-from payoffdsl.base.sheets import read_sheet
-from payoffdsl.desk.answers import Answer, Table, amount, plain_data, shown
-from payoffdsl.desk.inputs import PathLike, Product
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import amount, shown
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
+from payoffdsl.base.files import PathLike
 from payoffdsl.graph.facts import Known
-from payoffdsl.market.fixings import Series, read_fixings
+from payoffdsl.inputs.histories import closes_for
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product import checking
-from payoffdsl.product.payoff import Change, Comparison, Ending, EndOfHistory, Flow, History
+from payoffdsl.product.payoff import Change, Compared, Ending, EndOfHistory, Flow, History
 from payoffdsl.product.status import Payment, Plain, plain, status_of
 
 
@@ -72,16 +73,7 @@ class Replay(Answer):
         return [Table("", ["date", "line", "clause", "detail", "result"], rows, note, (0, 2, 3))]
 
 
-def closes_for(product: Product, path: PathLike) -> dict[str, Series]:
-    fixings = read_fixings(read_sheet(Path(path)))
-    for underlying in product._file.underlyings:
-        if not fixings.of(underlying.name):
-            hint = did_you_mean(underlying.name, fixings.series) or "add a column with that name"
-            raise error(f"{path} has no closes for `{underlying.name}`", underlying.span, hint)
-    return {name: fixings.of(name) for name in product.underlyings}
-
-
-def _event(item: Comparison | Change | Flow | Ending, known: Known) -> Event | None:
+def _event(item: Compared | Change | Flow | Ending, known: Known) -> Event | None:
     if isinstance(item, Flow):
         return Event(
             item.decided,
@@ -114,7 +106,7 @@ def replay(product: Product, fixings: PathLike) -> Replay:
             raise EndOfHistory
         return closes[name].get(day)
 
-    payoff = checking.lower(product._file, History(datetime.date.max, close))
+    payoff = checking.lower(tree_of(product), History(datetime.date.max, close))
     known = payoff.facts.peek
     events = sorted(
         filter(None, (_event(item, known) for item in payoff.trail)), key=lambda x: x.date

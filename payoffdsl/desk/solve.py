@@ -7,15 +7,20 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple, Unpack
 
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import amount, digits
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import PayoffError, did_you_mean, error, warning
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Answer, Table, amount, digits
-from payoffdsl.desk.inputs import Market, Product, bind
-from payoffdsl.desk.price import messages
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Estimate, Options, Settings, estimate_of
 from payoffdsl.graph.nodes import Node
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product import values
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 
 _FREE_STEPS, _BRACKETED_STEPS = 8, 60
 _SCAN = (0.5, 2, 0.75, 1.5, 0.25, 4, 0.1, 10, 0, 100, 1e3, 1e6, -1, -10, -1e3, -1e6)
@@ -36,6 +41,11 @@ class Solution(Answer):
         return [Table("", ["term", "value", "std. error", "price"], [self._row])]
 
 
+def as_written(solution: Solution) -> str:
+    """The value as it would stand in the file."""
+    return solution._text
+
+
 class _Trial(NamedTuple):
     at: float
     miss: float
@@ -47,12 +57,12 @@ class _Search:
     """Newton's method on the adjoint. Every trial uses the same paths, so the price is smooth."""
 
     def __init__(
-        self, product: Product, market: Market, term: str, target: float, settings: Settings
+        self, product: Product, market: Market, term: str, target: float, sampling: Sampling
     ):
         self.product, self.market, self.term = product, market, term
-        self.target, self.settings = target, settings
+        self.target, self.sampling = target, sampling
         self.trials: list[_Trial] = []
-        bound = bind(product, market, settings.steps)
+        bound = bind(product, market, sampling.steps)
         payoff, key = bound.compilation.payoff, f"term.{term}"
         name = term.partition("[")[0]
         names = payoff.term_inputs.get(f"term.{name}", [])
@@ -71,7 +81,7 @@ class _Search:
         self.entries = {x.removeprefix("term."): float(bound.known(current[x])) for x in names}
         self.start = next(iter(self.entries.values()))
         self.scale = abs(self.start) or (
-            0.01 if name in units.percent_terms(product._file) else 1.0
+            0.01 if name in units.percent_terms(tree_of(product)) else 1.0
         )
 
     def overrides(self, at: float) -> dict[str, float]:
@@ -81,8 +91,8 @@ class _Search:
         """None where the product refuses the value, as a `require` may."""
         try:
             product = self.product.with_terms(self.overrides(at))
-            bound = bind(product, self.market, self.settings.steps)
-            figures = Pricing(bound, self.settings, "first", check_steps=False).run()
+            bound = bind(product, self.market, self.sampling.steps)
+            figures = Pricing(bound, self.sampling, "first", check_steps=False).run()
         except PayoffError:
             if not self.trials:
                 raise
@@ -148,13 +158,13 @@ def solve(
     """The value of a numeric term, or of an entry such as `autocall[2]`, that gives this price."""
     if not math.isfinite(price):
         raise error(f"the price to solve for must be a number, not {price}")
-    settings = Settings.of(options)
-    search = _Search(product, market, term, price, settings)
+    sampling = Sampling.of(options)
+    search = _Search(product, market, term, price, sampling)
     found = search.run()
     if found.slope == 0 and search.is_done:
         raise error(f"the price is already {price:g} and does not move with `{term}`")
-    solved = bind(product.with_terms(search.overrides(found.at)), market, settings.steps)
-    notes = list(Pricing(solved, settings, "none").run().warnings)
+    solved = bind(product.with_terms(search.overrides(found.at)), market, sampling.steps)
+    notes = list(Pricing(solved, sampling, "none").run().warnings)
     if abs(found.miss) > max(found.stderr, 1e-8 * abs(price)):
         notes.append(
             warning(f"the price jumps past the target; the nearest is {found.miss + price:.8g}")
@@ -162,7 +172,7 @@ def solve(
     if found.at * search.start < 0:
         notes.append(warning(f"`{term}` has had to change its sign"))
     stderr = abs(found.stderr / found.slope) if found.slope else 0.0
-    is_percent = term.partition("[")[0] in units.percent_terms(product._file)
+    is_percent = term.partition("[")[0] in units.percent_terms(tree_of(product))
     scale, sign = (100, "%") if is_percent else (1, "")
     texts = [f"{value * scale:.7g}{sign}" for value in search.overrides(found.at).values()]
     row = (
@@ -171,4 +181,4 @@ def solve(
         amount(round(found.miss + price, 4)),
     )
     text = f"[{', '.join(texts)}]" if len(texts) > 1 else texts[0]
-    return Solution(term, found.at, stderr, messages(product, options, settings, *notes), text, row)
+    return Solution(term, found.at, stderr, messages(product, options, sampling, *notes), text, row)

@@ -8,20 +8,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.figures import amount
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
 from payoffdsl.base import files
 from payoffdsl.base.errors import error
-from payoffdsl.desk.answers import Answer, Table, amount, plain_data
-from payoffdsl.desk.inputs import Market, PathLike
+from payoffdsl.base.files import PathLike
 from payoffdsl.fitting.local_vol import LocalVolFit
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Graph
+from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.market.alone import setting_of_surface, with_surfaces
 from payoffdsl.models.curves import Curves
 from payoffdsl.models.local_vol import LocalVol
 
 if TYPE_CHECKING:
-    from payoffdsl.desk.drawing import Drawing
-    from payoffdsl.estimate.compilation import Bound
+    from payoffdsl.answers.drawing import Drawing
+    from payoffdsl.compiler.cache import Bound
 
 _PICTURES = ("png", "svg", "pdf")
 
@@ -91,7 +95,7 @@ class SurfaceFit(Answer):
         ]
 
     def _drawings(self) -> list[Drawing]:
-        from payoffdsl.desk.smile_drawings import smile_drawings  # Matplotlib is slow to import
+        from payoffdsl.answers.smile_drawings import smile_drawings  # Matplotlib is slow to import
 
         return [
             drawing
@@ -101,17 +105,12 @@ class SurfaceFit(Answer):
             )
         ]
 
-    def _charts(self) -> str:
-        from payoffdsl.desk.drawing import chart
-
-        return "".join(chart(*drawing) for drawing in self._drawings())
-
     def _repr_html_(self) -> str:
-        return self._charts() + super()._repr_html_()
+        return smile_charts(self) + super()._repr_html_()
 
     def to_picture(self, path: PathLike) -> None:
         """The smiles and the local vol, in a .png, .svg or .pdf file."""
-        from payoffdsl.desk.drawing import picture
+        from payoffdsl.answers.drawing import picture
 
         if (form := Path(path).suffix[1:].lower()) not in _PICTURES:
             raise error(f"cannot draw to {path}", hint="end its name in .png, .svg or .pdf")
@@ -119,11 +118,17 @@ class SurfaceFit(Answer):
             scratch.write_bytes(picture(self._drawings(), form))
 
 
+def smile_charts(fit: SurfaceFit) -> str:
+    from payoffdsl.answers.drawing import chart
+
+    return "".join(chart(*drawing) for drawing in fit._drawings())
+
+
 def surface(
     market: Market, underlying: str | None = None, *, currency: str | None = None
 ) -> SurfaceFit:
     """The fit to one underlying's volatility surface, or to all that the market has."""
-    data, fits = market._data, {}
+    data, fits = data_of(market), {}
     notes, known = list(data.warnings), Known(data.quotes)
     for name in [underlying] if underlying else with_surfaces(data) or [""]:
         setting = setting_of_surface(data, name, currency)

@@ -7,8 +7,8 @@ import math
 import operator
 import threading
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, assert_never, get_args
 
 import aadc
 import numpy as np
@@ -17,6 +17,7 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.engines.program import Bindings, Program
 from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op, Primitive
 
 _RECORDING = threading.Lock()
 
@@ -29,25 +30,48 @@ def _dot(*values: Any) -> Any:
     return functools.reduce(operator.add, map(operator.mul, values[::2], values[1::2]))
 
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "min": aadc.math.min,
-    "max": aadc.math.max,
-    "exp": aadc.math.exp,
-    "log": aadc.math.log,
-    "sqrt": aadc.math.sqrt,
-    "step": aadc.math.floor,
-    "test": operator.ge,
-    "and": aadc.iand,
-    "not": aadc.inot,
-    "select": aadc.iif,
-    "dot": _dot,
-    "polynomial": horner,
-    "lookup": lambda position, *entries: aadc.get([*map(_active, entries)], math.floor(position)),
-}
+def _operation(op: Primitive) -> Any:
+    match op:
+        case Op.ADD:
+            return operator.add
+        case Op.SUB:
+            return operator.sub
+        case Op.MUL:
+            return operator.mul
+        case Op.DIV:
+            return operator.truediv
+        case Op.MIN:
+            return aadc.math.min
+        case Op.MAX:
+            return aadc.math.max
+        case Op.EXP:
+            return aadc.math.exp
+        case Op.LOG:
+            return aadc.math.log
+        case Op.SQRT:
+            return aadc.math.sqrt
+        case Op.STEP:
+            return aadc.math.floor
+        case Op.TEST:
+            return operator.ge
+        case Op.AND:
+            return aadc.iand
+        case Op.NOT:
+            return aadc.inot
+        case Op.SELECT:
+            return aadc.iif
+        case Op.DOT:
+            return _dot
+        case Op.POLYNOMIAL:
+            return horner
+        case Op.LOOKUP:
+            return lambda position, *entries: aadc.get(
+                [*map(_active, entries)], math.floor(position)
+            )
+    assert_never(op)
+
+
+_OPERATIONS = {op: _operation(op) for op in get_args(Primitive)}
 
 
 class AadcKernel:
@@ -76,10 +100,10 @@ class AadcKernel:
         for node in (*program.inputs, *program.fixed, *program.normals):
             values[node] = x = aadc.idouble(1.0)
             self._arguments[node] = (
-                x.mark_as_input() if node.op == "input" else x.mark_as_input_no_diff()
+                x.mark_as_input() if node.op == Op.INPUT else x.mark_as_input_no_diff()
             )
         for node in program.steps:
-            if node.op == "const":
+            if node.op == Op.CONST:
                 values[node] = float(node.value)
             else:
                 values[node] = _OPERATIONS[node.op](*[values[arg] for arg in node.args])

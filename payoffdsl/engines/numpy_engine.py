@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, assert_never, get_args
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from payoffdsl.engines.program import Bindings, Program
 from payoffdsl.graph.derived import Derived, Deriver
 from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op, Primitive
 
 _BUMP = 2e-6
 _CACHE_NUMBERS, _MEMORY_NUMBERS = 60_000, 20_000_000
@@ -39,25 +40,46 @@ def _lookup(position: Any, *entries: Any) -> Any:
     return np.take_along_axis(table, index[None], 0)[0]
 
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "min": np.minimum,
-    "max": np.maximum,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "step": lambda x: np.floor(_unbumped(x)),
-    "test": lambda a, b: np.greater_equal(_unbumped(a), _unbumped(b)),
-    "and": np.logical_and,
-    "not": np.logical_not,
-    "select": np.where,
-    "dot": _dot,
-    "polynomial": horner,
-    "lookup": _lookup,
-}
+def _operation(op: Primitive) -> Callable[..., Any]:
+    match op:
+        case Op.ADD:
+            return np.add
+        case Op.SUB:
+            return np.subtract
+        case Op.MUL:
+            return np.multiply
+        case Op.DIV:
+            return np.divide
+        case Op.MIN:
+            return np.minimum
+        case Op.MAX:
+            return np.maximum
+        case Op.EXP:
+            return np.exp
+        case Op.LOG:
+            return np.log
+        case Op.SQRT:
+            return np.sqrt
+        case Op.STEP:
+            return lambda x: np.floor(_unbumped(x))
+        case Op.TEST:
+            return lambda a, b: np.greater_equal(_unbumped(a), _unbumped(b))
+        case Op.AND:
+            return np.logical_and
+        case Op.NOT:
+            return np.logical_not
+        case Op.SELECT:
+            return np.where
+        case Op.DOT:
+            return _dot
+        case Op.POLYNOMIAL:
+            return horner
+        case Op.LOOKUP:
+            return _lookup
+    assert_never(op)
+
+
+_OPERATIONS = {op: _operation(op) for op in get_args(Primitive)}
 
 
 def _branching(first: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -65,8 +87,8 @@ def _branching(first: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 _BUMPED_OPERATIONS = _OPERATIONS | {
-    "min": _branching(np.less_equal),
-    "max": _branching(np.greater_equal),
+    Op.MIN: _branching(np.less_equal),
+    Op.MAX: _branching(np.greater_equal),
 }
 
 

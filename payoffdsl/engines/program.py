@@ -9,6 +9,7 @@ from typing import Protocol
 from payoffdsl.base.arrays import Array
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHECKED, DERIVED, INPUT, RANDOM, Node
+from payoffdsl.graph.ops import Op, Primitive
 from payoffdsl.graph.walk import postorder, rewrite
 
 # Sums that are equal on paper may differ in their last binary digits. They must compare as equal.
@@ -51,14 +52,14 @@ class Kernel(Protocol):
         """
 
 
-def _whole(op: str, x: Node) -> Node:
+def _whole(op: Op, x: Node) -> Node:
     graph = x.graph
     if x.static:
-        exact = graph.leaf("known", graph.make(op, x))
-        return exact + (x - graph.leaf("known", x))
+        exact = graph.leaf(Op.KNOWN, graph.make(op, x))
+        return exact + (x - graph.leaf(Op.KNOWN, x))
     nudge = x.abs() * _RELATIVE_TIE + _ABSOLUTE_TIE
-    shifted = x + nudge if op == "floor" else x + 0.5 + x.test(0).select(nudge, -nudge)
-    return graph.make("step", shifted) + (x - x.held())
+    shifted = x + nudge if op == Op.FLOOR else x + 0.5 + x.test(0).select(nudge, -nudge)
+    return graph.make(Op.STEP, shifted) + (x - x.held())
 
 
 def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
@@ -67,20 +68,25 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
         return node
     graph, checked = node.graph, node.value == "checked"
     match node.op:
-        case "ge" if args[0].static:
+        case Op.GE if args[0].static:
             return (args[0] + (args[0].abs() * _RELATIVE_TIE + _ABSOLUTE_TIE)).test(args[1])
-        case "ge":
+        case Op.GE:
             return args[0].test(args[1] - (args[1].abs() * _RELATIVE_TIE + _ABSOLUTE_TIE))
-        case "round" | "floor":
+        case Op.ROUND | Op.FLOOR:
             return _whole(node.op, args[0])
-        case "pow":
+        case Op.POW:
             return (args[0].max(_TINY).log() * args[1]).min(690).exp()
-        case "div" if checked:
+        case Op.DIV if checked:
             return args[0] / args[1].abs().test(_TINY).select(args[1], 1)
-        case "log" | "sqrt" if checked:
+        case Op.LOG | Op.SQRT if checked:
             return graph.make(node.op, args[0].max(_TINY))
-        case "missing":
+        case Op.MISSING:
             return graph.zero
+        case Op.LEVEL | Op.DISCOUNT | Op.LOWEST | Op.ROOT:
+            raise AssertionError(f"an earlier stage left {node} in the graph")
+        case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL:
+            return None
+    _: Primitive = node.op  # a new operation that no engine has fails the type check here
     return None
 
 
@@ -88,11 +94,11 @@ def program_of(outputs: Sequence[Node]) -> Program:
     program = Program([], rewrite(outputs, _simpler, lambda node: node.flags & DERIVED), [], [], [])
 
     def is_step(node: Node) -> bool:
-        if node.op == "const" or (
+        if node.op == Op.CONST or (
             node.args and (node.flags & (RANDOM | INPUT) or node.is_condition)
         ):
             return True
-        kinds = {"input": program.inputs, "normal": program.normals}
+        kinds = {Op.INPUT: program.inputs, Op.NORMAL: program.normals}
         kinds.get(node.op, program.fixed).append(node)
         return False
 

@@ -1,1 +1,1 @@
-"""Stage 7: draws paths, runs kernels on them, and gives estimates with error bars."""
+"""Runs compiled products on paths: prices, Greeks, and the errors outside their bars."""

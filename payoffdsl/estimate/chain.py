@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.estimate.compilation import Compilation
+from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.graph.derived import Derived, Deriver
 from payoffdsl.graph.facts import Known
+from payoffdsl.graph.ops import Op
 
 InputKey = str | Derived
 
@@ -43,13 +44,13 @@ def _parameter_slopes(
 ) -> tuple[list[str], Array]:
     """A column for each name. A cause is a quote itself, or a formula such as a forward."""
     _, _, by_causes, causes = known.derivation(deriver)
-    is_quote = np.array([cause.op == "input" for cause in causes])
-    formulas = [cause for cause in causes if cause.op != "input"]
+    is_quote = np.array([cause.op == Op.INPUT for cause in causes])
+    formulas = [cause for cause in causes if cause.op != Op.INPUT]
     graph = compilation.graph
     chosen = compilation.extra(
-        ("causes", deriver), lambda: graph.make("lookup", graph.leaf("normal", 0), *formulas)
+        ("causes", deriver), lambda: graph.make(Op.LOOKUP, graph.leaf(Op.NORMAL, 0), *formulas)
     )
     kernel = compilation.kernel("numpy", [chosen])
     slopes = kernel.gradient(kernel.program.bind(known), [np.arange(0.5, len(formulas))])[1]
-    names = [x.value for x in (*causes, *kernel.program.inputs) if x.op == "input"]
+    names = [x.value for x in (*causes, *kernel.program.inputs) if x.op == Op.INPUT]
     return names, np.hstack([by_causes[:, is_quote], by_causes[:, ~is_quote] @ slopes.T])

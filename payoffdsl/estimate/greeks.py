@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.chain import InputKey, by_quote
-from payoffdsl.estimate.compilation import Bound
 from payoffdsl.graph.facts import Known
 from payoffdsl.market.setting import GreekWeights, lowest_vol, vol_shifted
 from payoffdsl.models.curves import YEAR

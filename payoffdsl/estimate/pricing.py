@@ -10,12 +10,17 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import Diagnostic, error, warning
-from payoffdsl.estimate import greeks, running
-from payoffdsl.estimate.compilation import Bound
-from payoffdsl.estimate.paths import SCRAMBLES, Batch
-from payoffdsl.estimate.running import Settings, Task, estimate_of
+from payoffdsl.base.parallel import on_threads
+from payoffdsl.compiler.cache import Bound
+from payoffdsl.estimate import greeks
+from payoffdsl.estimate.integrand import FAILURES, Integrand
+from payoffdsl.estimate.measurement import path_maker
 from payoffdsl.estimate.step_error import StepError, step_warnings
-from payoffdsl.estimate.valuation import FAILURES, Valuation, path_maker
+from payoffdsl.sampling import batches
+from payoffdsl.sampling.batches import Task
+from payoffdsl.sampling.estimates import estimate_of
+from payoffdsl.sampling.options import Sampling
+from payoffdsl.sampling.paths import SCRAMBLES, Batch
 
 # Runs tasks somewhere, and gives their sums back in order.
 Dispatch = Callable[[Iterable[Task]], Iterator[Array]]
@@ -32,7 +37,7 @@ class Figures:
     step_errors: dict[str, Array]  # empty where the models are exact
 
 
-def check_order(order: str) -> None:
+def check_greeks(order: str) -> None:
     if order not in ("none", "first", "all"):
         raise error(f"greeks must be none, first or all, not `{order}`")
 
@@ -41,47 +46,47 @@ class Pricing:
     """Making one builds the kernels; `run` does the rest."""
 
     def __init__(
-        self, bound: Bound, settings: Settings, order: str, check_steps: bool = True
+        self, bound: Bound, sampling: Sampling, order: str, check_steps: bool = True
     ) -> None:
-        check_order(order)
-        self.bound, self.settings, self.order = bound, settings, order
-        self.valuation = valuation = Valuation.of(bound, settings.engine, order != "none")
-        self.maker = path_maker(bound, settings)
-        valuation.calibrate(self.maker)
+        check_greeks(order)
+        self.bound, self.sampling, self.order = bound, sampling, order
+        self.integrand = integrand = Integrand.of(bound, sampling.engine, order != "none")
+        self.maker = path_maker(bound, sampling)
+        integrand.calibrate(self.maker)
         self.bumps = greeks.bumps(bound) if order == "all" else []
         moves = [{}, *(changes for bump in self.bumps for changes in (bump.up, bump.down))]
-        self.scenarios = [valuation.known.bumped(changes) for changes in moves]
+        self.scenarios = [integrand.known.bumped(changes) for changes in moves]
         for known in self.scenarios:  # fits are made here, and not by every thread at once
-            known.once(valuation.kernel.program, valuation.kernel.program.bind)
+            known.once(integrand.kernel.program, integrand.kernel.program.bind)
         is_checked = check_steps and not bound.compilation.simulation.is_exact
-        self.step_error = StepError(valuation, settings) if is_checked else None
+        self.step_error = StepError(integrand, sampling) if is_checked else None
 
     def _measure(self, batch: Batch) -> Array:
-        parts = [self.valuation.measure(batch, known) for known in self.scenarios]
+        parts = [self.integrand.measure(batch, known) for known in self.scenarios]
         return np.concatenate(parts) if self.bumps else parts[0]
 
     def sums(self, task: Task) -> Array:
-        return running.batch_sums(self._measure, self.maker, task, self.valuation.size)
+        return batches.batch_sums(self._measure, self.maker, task, self.integrand.size)
 
     def _locally(self, tasks: Iterable[Task]) -> Iterator[Array]:
-        return running.on_threads(self.sums, tasks, self.settings.threads)
+        return on_threads(self.sums, tasks, self.sampling.threads)
 
     def run(self, tolerance: float | None = None, dispatch: Dispatch | None = None) -> Figures:
-        """With a tolerance, the paths double until it is met, up to `settings.paths`."""
-        started, settings = time.perf_counter(), self.settings
-        paths, done, total = settings.paths, 0, None
+        """With a tolerance, the paths double until it is met, up to `sampling.paths`."""
+        started, sampling = time.perf_counter(), self.sampling
+        paths, done, total = sampling.paths, 0, None
         if tolerance is not None:
             if not tolerance > 0:
                 raise error(f"the tolerance must be above zero, not {tolerance}")
             paths = min(paths, max(4096, SCRAMBLES * self.maker.most_points))
         while True:
-            sums = (dispatch or self._locally)(running.tasks_for(self.maker, paths, done))
-            total = running.accumulate(sums, paths, settings, total)
+            sums = (dispatch or self._locally)(batches.tasks_for(self.maker, paths, done))
+            total = batches.accumulate(sums, paths, sampling, total)
             figures = self._named(total[:-1] / total[-1])
             is_met = tolerance is None or self._error(figures) <= tolerance
-            if is_met or paths == settings.paths:
+            if is_met or paths == sampling.paths:
                 break
-            done, paths = paths, min(2 * paths, settings.paths)
+            done, paths = paths, min(2 * paths, sampling.paths)
         warnings = list(self._warnings(figures, int(total[FAILURES].sum()), paths))
         if not is_met:
             message = f"the tolerance was not reached in {paths:,} paths"
@@ -93,7 +98,7 @@ class Pricing:
 
     def _named(self, means: Array) -> dict[str, Array]:
         parts = np.split(means, len(self.scenarios))
-        unbumped, *bumped = map(self.valuation.named, parts, self.scenarios)
+        unbumped, *bumped = map(self.integrand.named, parts, self.scenarios)
         return {**unbumped, **greeks.second_order(self.bumps, bumped)}
 
     def _error(self, figures: dict[str, Array]) -> float:

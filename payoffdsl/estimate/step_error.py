@@ -13,13 +13,16 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import Diagnostic, warning
-from payoffdsl.estimate import running
-from payoffdsl.estimate.compilation import Bound
-from payoffdsl.estimate.paths import PADDING, Batch
-from payoffdsl.estimate.running import Settings, estimate_of
-from payoffdsl.estimate.valuation import Valuation, path_maker
+from payoffdsl.compiler import driver
+from payoffdsl.compiler.cache import Bound
+from payoffdsl.estimate.integrand import Integrand
+from payoffdsl.estimate.measurement import path_maker
 from payoffdsl.models.curves import YEAR
 from payoffdsl.product.payoff import notional_of
+from payoffdsl.sampling import batches
+from payoffdsl.sampling.estimates import estimate_of
+from payoffdsl.sampling.options import Sampling
+from payoffdsl.sampling.paths import PADDING, Batch
 
 _SHARE_OF_PATHS, _FEWEST_PATHS, _MOST_PATHS = 16, 64, 2048
 _EXTRAPOLATION = 4 / 3  # halving the steps leaves a quarter of the error
@@ -28,11 +31,11 @@ _OF_NOTIONAL, _OF_PRICE, _OF_GREEK = 2e-4, 2.5e-3, 0.01
 
 
 class StepError:
-    def __init__(self, usual: Valuation, settings: Settings) -> None:
-        self.usual, self.settings, bound = usual, settings, usual.bound
-        finer = replace(bound, compilation=bound.compilation.finer())
-        self.finer = Valuation.of(finer, settings.engine, usual.has_greeks)
-        self.maker = path_maker(finer, settings)
+    def __init__(self, usual: Integrand, sampling: Sampling) -> None:
+        self.usual, self.sampling, bound = usual, sampling, usual.bound
+        finer = replace(bound, compilation=driver.finer(bound.compilation))
+        self.finer = Integrand.of(finer, sampling.engine, usual.has_greeks)
+        self.maker = path_maker(finer, sampling)
         self.finer.calibrate(self.maker)
         coarse, fine = (x.compilation.simulation.steps for x in (bound, finer))
         owners = np.searchsorted([step.end for step in coarse], [step.end for step in fine])
@@ -51,13 +54,13 @@ class StepError:
     def measured(self, paths: int) -> dict[str, Array]:
         """By scramble: what the price, each delta and each vega have too much."""
         paths = min(max(paths // _SHARE_OF_PATHS, _FEWEST_PATHS), _MOST_PATHS)
-        settings = replace(self.settings, paths=paths, progress=None)
+        sampling = replace(self.sampling, paths=paths, progress=None)
 
         def both(batch: Batch) -> Array:
             coarse = self.usual.measure(self._coarsened(batch), self.usual.known)
             return np.concatenate([coarse, self.finer.measure(batch, self.finer.known)])
 
-        means = running.means(both, self.maker, settings)
+        means = batches.means(both, self.maker, sampling)
         usual = self.usual.named(means[: self.usual.size], self.usual.known)
         finer = self.finer.named(means[self.usual.size :], self.finer.known)
         names = [asset.name for asset in self.usual.bound.compilation.setting.assets]

@@ -25,7 +25,7 @@ from scipy.integrate import cumulative_simpson
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.fitting.local_vol import LocalVolFit
-from payoffdsl.fitting.tables import Table
+from payoffdsl.fitting.tabulated import Tabulated
 
 _BUMP = 1e-6
 _DEVIATIONS = np.sinh(np.linspace(-1.6, 1.6, 121)) * 7 / math.sinh(1.6)
@@ -101,10 +101,10 @@ class _Coordinate:
         x, spacing = (f(even) * self.deviation / 4 for f in (np.sinh, np.cosh))
         vols = fit.vols(index, x, coefficients.reshape(-1, *shape))
         ys = cumulative_simpson(spacing / vols, x=even, initial=0)
-        at = Table(even, ys - ys[:, len(even) // 2, None]).inverse(self.y[None])
-        self.x = Table(self.y, Table(even, x[None])(at))
-        vol = Table(even, vols)(at)
-        self.drift = Table(self.y, -(vol + np.gradient(np.log(vol), self.y, axis=1)) / 2)
+        at = Tabulated(even, ys - ys[:, len(even) // 2, None]).inverse(self.y[None])
+        self.x = Tabulated(self.y, Tabulated(even, x[None])(at))
+        vol = Tabulated(even, vols)(at)
+        self.drift = Tabulated(self.y, -(vol + np.gradient(np.log(vol), self.y, axis=1)) / 2)
 
     @property
     def bend(self) -> float:
@@ -113,16 +113,16 @@ class _Coordinate:
         bends = abs(np.gradient(slope, self.y))
         return float(_CHANCES @ abs(slope) + (_CHANCES @ bends) ** (2 / 3))
 
-    def step(self, years: float) -> tuple[Table, Table]:
+    def step(self, years: float) -> tuple[Tabulated, Tabulated]:
         """x by w, at the start and at the end of a step."""
         y = self.y[None]
         for _ in range(2):
             y = y + self.drift(y + self.drift(y) * years / 8) * years / 4
         end = self.x(y)
-        after = Table(self.y, end)((self.y + _SHOCKS[:, None] * math.sqrt(years))[None])
+        after = Tabulated(self.y, end)((self.y + _SHOCKS[:, None] * math.sqrt(years))[None])
         growth = np.exp(after - end[:, None]).transpose(0, 2, 1) @ _SHOCK_CHANCES
         start = end + np.log(growth / _SHOCK_CHANCES.sum())
-        return Table(self.y, start[self._rows]), Table(self.y, end[self._rows])
+        return Tabulated(self.y, start[self._rows]), Tabulated(self.y, end[self._rows])
 
 
 def _approximated(

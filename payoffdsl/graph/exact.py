@@ -6,9 +6,10 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, assert_never
 
 from payoffdsl.base import limits
+from payoffdsl.graph.ops import Op
 
 Number = Fraction | float
 _LARGEST = 10.0**limits.DIGITS.most
@@ -51,33 +52,65 @@ def _no_value(position: Number) -> Number:
     raise ValueError(position)
 
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "min": min,
-    "max": max,
-    "exp": lambda x: math.exp(x) if x else Fraction(1),
-    "log": lambda x: math.log(x) if x != 1 else Fraction(0),
-    "sqrt": _square_root,
-    "pow": _power,
-    "round": _round_half_away,
-    "floor": lambda x: Fraction(math.floor(x)),
-    "step": lambda x: Fraction(math.floor(x)),
-    "ge": operator.ge,
-    "test": operator.ge,
-    "not": operator.not_,
-    "and": operator.and_,
-    "select": lambda condition, a, b: a if condition else b,
-    "dot": lambda *xs: sum(map(operator.mul, xs[::2], xs[1::2])),
-    "polynomial": horner,
-    "missing": _no_value,
-    "lookup": lambda position, *entries: entries[int(position)],
-}
+def _operation(op: Op) -> Callable[..., Any] | None:
+    match op:
+        case Op.ADD:
+            return operator.add
+        case Op.SUB:
+            return operator.sub
+        case Op.MUL:
+            return operator.mul
+        case Op.DIV:
+            return operator.truediv
+        case Op.MIN:
+            return min
+        case Op.MAX:
+            return max
+        case Op.EXP:
+            return lambda x: math.exp(x) if x else Fraction(1)
+        case Op.LOG:
+            return lambda x: math.log(x) if x != 1 else Fraction(0)
+        case Op.SQRT:
+            return _square_root
+        case Op.POW:
+            return _power
+        case Op.ROUND:
+            return _round_half_away
+        case Op.FLOOR:
+            return lambda x: Fraction(math.floor(x))
+        case Op.STEP:
+            return lambda x: Fraction(math.floor(x))
+        case Op.GE:
+            return operator.ge
+        case Op.TEST:
+            return operator.ge
+        case Op.NOT:
+            return operator.not_
+        case Op.AND:
+            return operator.and_
+        case Op.SELECT:
+            return lambda condition, a, b: a if condition else b
+        case Op.DOT:
+            return lambda *xs: sum(map(operator.mul, xs[::2], xs[1::2]))
+        case Op.POLYNOMIAL:
+            return horner
+        case Op.MISSING:
+            return _no_value
+        case Op.LOOKUP:
+            return lambda position, *entries: entries[int(position)]
+        case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL | Op.LEVEL | Op.DISCOUNT:
+            return None
+        case Op.LOWEST:
+            return lambda x: x
+        case Op.ROOT:
+            return _no_value  # it depends on the path, whatever its argument
+    assert_never(op)
 
 
-def apply(op: str, values: Sequence[Any]) -> Any:
+_OPERATIONS = {op: operation for op in Op if (operation := _operation(op))}
+
+
+def apply(op: Op, values: Sequence[Any]) -> Any:
     """Raises ArithmeticError outside an operation's domain, and OverflowError past the limit."""
     try:
         result = _OPERATIONS[op](*values)

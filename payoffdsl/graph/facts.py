@@ -11,17 +11,18 @@ from payoffdsl.graph import exact
 from payoffdsl.graph.derived import Derivation, Derived, Deriver
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, leaves
 
 T = TypeVar("T", bound=Hashable)
 V = TypeVar("V")
 
 DOMAIN_FAULTS = {
-    "div": "this divides by zero",
-    "log": "this takes the log of a number that is not positive",
-    "sqrt": "this takes the square root of a negative number",
-    "pow": "this raises a negative number to a fractional power, or zero to a negative one",
-    "missing": "this reads an entry that the list does not have",
+    Op.DIV: "this divides by zero",
+    Op.LOG: "this takes the log of a number that is not positive",
+    Op.SQRT: "this takes the square root of a negative number",
+    Op.POW: "this raises a negative number to a fractional power, or zero to a negative one",
+    Op.MISSING: "this reads an entry that the list does not have",
 }
 
 
@@ -54,7 +55,7 @@ class Known:
         return self.once(deriver, deriver.derive)
 
     def __call__(self, node: Node) -> Any:
-        return node.value if node.op == "const" else self._values(node)
+        return node.value if node.op == Op.CONST else self._values(node)
 
     def _evaluate(self, node: Node) -> Generator[Node, Any, Any]:
         if isinstance(node.value, Node):
@@ -62,8 +63,8 @@ class Known:
         if isinstance(node.value, Derived):
             return float(self.derivation(node.value.deriver).values[node.value.row])
         if not node.args:
-            return node.value if node.op == "const" else self.inputs[node.value]
-        if node.op == "select":
+            return node.value if node.op == Op.CONST else self.inputs[node.value]
+        if node.op == Op.SELECT:
             return (yield node.args[1 if (yield node.args[0]) else 2])
         values = []
         for arg in node.args:
@@ -108,15 +109,15 @@ class Facts:
 
     def decide(self, condition: Node) -> Node:
         """A condition on known values, as true or false; any other is returned as it is."""
-        if condition.op == "const" or not condition.static:
+        if condition.op == Op.CONST or not condition.static:
             return condition
         return condition.graph.const(self.ask(condition, lambda known: bool(known(condition))))
 
     def structure(self, node: Node) -> Number:
         """A value that shapes the product, such as a count of months. It has no sensitivity."""
-        self.structural.update(leaf.value for leaf in leaves([node], "input"))
+        self.structural.update(leaf.value for leaf in leaves([node], Op.INPUT))
         value: Number = node.value
-        if node.op != "const":
+        if node.op != Op.CONST:
             value = self.ask(("value", node), lambda known: known(node))
         return value
 
@@ -130,39 +131,39 @@ class Facts:
         return self._signs(node)
 
     def _sign_range(self, node: Node) -> Generator[Node, tuple[int, int], tuple[int, int]]:
-        if node.op in ("level", "discount", "exp"):
+        if node.op in (Op.LEVEL, Op.DISCOUNT, Op.EXP):
             return 1, 1
-        if node.op == "const":
+        if node.op == Op.CONST:
             return (_sign(node.value),) * 2
         if node.static:
             try:
                 return (self.ask(("sign", node), lambda known: _sign(known(node))),) * 2
             except PayoffError:
                 return -1, 1  # reported if a path needs the value
-        if node.op in ("sqrt", "pow", "lowest"):
+        if node.op in (Op.SQRT, Op.POW, Op.LOWEST):
             low, high = yield node.args[0]
-            return (low, high) if node.op == "lowest" else (max(low, 0), 1)
-        if node.op in ("round", "floor"):
+            return (low, high) if node.op == Op.LOWEST else (max(low, 0), 1)
+        if node.op in (Op.ROUND, Op.FLOOR):
             low, high = yield node.args[0]
             return min(low, 0), max(high, 0)
-        if node.op not in ("add", "sub", "mul", "div", "min", "max", "select"):
+        if node.op not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.MIN, Op.MAX, Op.SELECT):
             return -1, 1
         (a, b), (c, d) = (yield node.args[-2]), (yield node.args[-1])
         match node.op:
-            case "mul" if node.args[0] is node.args[1]:
+            case Op.MUL if node.args[0] is node.args[1]:
                 return int(a == b != 0), 1
-            case "mul" | "div":
+            case Op.MUL | Op.DIV:
                 corners = (a * c, a * d, b * c, b * d)
                 return min(corners), max(corners)
-            case "min":
+            case Op.MIN:
                 return min(a, c), min(b, d)
-            case "max" if node.args[1] is -node.args[0]:
+            case Op.MAX if node.args[1] is -node.args[0]:
                 return 0, 1
-            case "max":
+            case Op.MAX:
                 return max(a, c), max(b, d)
-            case "select":
+            case Op.SELECT:
                 return min(a, c), max(b, d)
-            case "sub":
+            case Op.SUB:
                 c, d = -d, -c
         return (-1 if min(a, c) < 0 else max(a, c)), (1 if max(b, d) > 0 else min(b, d))
 

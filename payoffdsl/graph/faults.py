@@ -6,18 +6,21 @@ from collections.abc import Sequence
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import CHECKED, Graph, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
 
 
 def _outside_domain(node: Node, facts: Facts) -> Node:
-    graph, x = node.graph, node.args[-1 if node.op == "div" else 0]
+    graph, x = node.graph, node.args[-1 if node.op == Op.DIV else 0]
     low, high = facts.sign_range(x)
     negative = graph.false if low >= 0 else graph.true if high < 0 else ~x.test(0)
     zero = graph.const(low == 0) if low == high else x.test(0) & graph.zero.test(x)
-    if node.op == "pow":
+    if node.op == Op.POW:
         least_power = facts.sign_range(node.args[1])[0]
         return negative | zero if least_power < 0 else negative
-    return {"div": zero, "log": negative | zero, "sqrt": negative, "missing": graph.true}[node.op]
+    return {Op.DIV: zero, Op.LOG: negative | zero, Op.SQRT: negative, Op.MISSING: graph.true}[
+        node.op
+    ]
 
 
 def fault_code(graph: Graph, roots: Sequence[Node], facts: Facts) -> tuple[Node, list[Node]]:
@@ -38,9 +41,9 @@ def fault_code(graph: Graph, roots: Sequence[Node], facts: Facts) -> tuple[Node,
 
     for node in postorder(roots, lambda node: node.flags & CHECKED):
         inner = [codes.get(arg, graph.zero) for arg in node.args]
-        if node.op == "select":
+        if node.op == Op.SELECT:
             inner = [inner[0], node.args[0].select(inner[1], inner[2])]
-        elif node.op == "and":
+        elif node.op == Op.AND:
             (a, b), (x, y) = node.args, inner
             inner = [
                 b.select(x, 0),

@@ -1,24 +1,4 @@
-"""A hash-consed expression graph. Equal expressions are one node, and constants fold exactly.
-
-Leaves
-    const      an exact fraction, a float, or a truth value
-    input      a named number that gets a sensitivity: a market quote or a term; or a `Derived`
-    known      a number that gets none: a named one such as a fixing, or another node's exact value
-    level      an underlying's level on a future date; a model replaces it
-    discount   the discount factor to a date; a model replaces it
-    normal     one of the path's random numbers
-Operations
-    add sub mul div min max exp log sqrt pow dot(a, b, c, d: ab + cd) lookup(position, entries...)
-    polynomial (x, coefficients from the constant up...)
-    ge         `a >= b`, the only comparison, and an indicator where it depends on the path
-    test       `a >= b` inside a formula that is continuous across it
-    and not select
-    round floor     to a whole number; sensitivities pass through them
-    step            a plain floor, with no sensitivity
-    missing         an entry that a list does not have; a fault if a path needs it
-    lowest          the minimum of a formula between two dates; a model replaces it
-    root            where along the line a warp has a value; the jumps stage replaces it
-"""
+"""A hash-consed expression graph. Equal expressions are one node, and constants fold exactly."""
 
 from __future__ import annotations
 
@@ -31,20 +11,21 @@ from typing import Any, TypeAlias
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Span
 from payoffdsl.graph import exact
+from payoffdsl.graph.ops import Op
 
 # What a node depends on, inherited from its arguments.
 RANDOM, LEVEL, DISCOUNT, NORMAL, INPUT, JUMP, CHECKED, ROUNDED, DERIVED = (1 << k for k in range(9))
 PLACEHOLDER = LEVEL | DISCOUNT
 _OWN_FLAGS = {
-    "level": RANDOM | LEVEL,
-    "discount": RANDOM | DISCOUNT,
-    "normal": RANDOM | NORMAL,
-    "input": INPUT,
+    Op.LEVEL: RANDOM | LEVEL,
+    Op.DISCOUNT: RANDOM | DISCOUNT,
+    Op.NORMAL: RANDOM | NORMAL,
+    Op.INPUT: INPUT,
     # Engines never see these; each is spelt out in simpler operations first.
-    "ge": DERIVED,
-    "pow": DERIVED,
-    "round": DERIVED | ROUNDED,
-    "floor": DERIVED | ROUNDED,
+    Op.GE: DERIVED,
+    Op.POW: DERIVED,
+    Op.ROUND: DERIVED | ROUNDED,
+    Op.FLOOR: DERIVED | ROUNDED,
 }
 
 Operand: TypeAlias = "Node | float | Fraction"
@@ -61,7 +42,7 @@ class Origin:
 class Node:
     __slots__ = ("args", "flags", "graph", "op", "serial", "value")
 
-    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, flags: int):
+    def __init__(self, graph: Graph, op: Op, args: tuple[Node, ...], value: Any, flags: int):
         self.graph = graph
         self.op = op
         self.args = args
@@ -76,13 +57,15 @@ class Node:
 
     @property
     def is_condition(self) -> bool:
-        return self.op in ("ge", "test", "and", "not") or self.value is True or self.value is False
+        return (
+            self.op in (Op.GE, Op.TEST, Op.AND, Op.NOT) or self.value is True or self.value is False
+        )
 
     def equals(self, number: float) -> bool:
-        return self.op == "const" and bool(self.value == number)
+        return self.op == Op.CONST and bool(self.value == number)
 
     def __repr__(self) -> str:
-        return f"<{self.op} {self.serial}{'' if self.value is None else f' {self.value}'}>"
+        return f"<{self.op.value} {self.serial}{'' if self.value is None else f' {self.value}'}>"
 
     def __add__(self, other: Operand) -> Node:
         return self.graph.add(self, self.graph.lift(other))
@@ -97,10 +80,10 @@ class Node:
         return self.graph.mul(self, self.graph.lift(other))
 
     def __truediv__(self, other: Operand) -> Node:
-        return self.graph.make("div", self, self.graph.lift(other))
+        return self.graph.make(Op.DIV, self, self.graph.lift(other))
 
     def __rtruediv__(self, other: Operand) -> Node:
-        return self.graph.make("div", self.graph.lift(other), self)
+        return self.graph.make(Op.DIV, self.graph.lift(other), self)
 
     def __neg__(self) -> Node:
         return self * -1
@@ -115,38 +98,38 @@ class Node:
         return ~(~self & ~other)
 
     def __invert__(self) -> Node:
-        return self.graph.make("not", self)
+        return self.graph.make(Op.NOT, self)
 
     def __ge__(self, other: Operand) -> Node:
-        return self.graph.make("ge", self, self.graph.lift(other))
+        return self.graph.make(Op.GE, self, self.graph.lift(other))
 
     def min(self, other: Operand) -> Node:
-        return self.graph.make("min", self, self.graph.lift(other))
+        return self.graph.make(Op.MIN, self, self.graph.lift(other))
 
     def max(self, other: Operand) -> Node:
-        return self.graph.make("max", self, self.graph.lift(other))
+        return self.graph.make(Op.MAX, self, self.graph.lift(other))
 
     def clamp(self, low: Operand, high: Operand) -> Node:
         return self.max(low).min(high)
 
     def exp(self) -> Node:
-        return self.graph.make("exp", self)
+        return self.graph.make(Op.EXP, self)
 
     def log(self) -> Node:
-        return self.graph.make("log", self)
+        return self.graph.make(Op.LOG, self)
 
     def sqrt(self) -> Node:
-        return self.graph.make("sqrt", self)
+        return self.graph.make(Op.SQRT, self)
 
     def abs(self) -> Node:
         return self.max(-self)
 
     def held(self) -> Node:
         """The same value with no sensitivity, by way of a floor far below the last digit."""
-        return self.graph.make("step", self * 2.0**80) * 2.0**-80
+        return self.graph.make(Op.STEP, self * 2.0**80) * 2.0**-80
 
     def test(self, other: Operand) -> Node:
-        return self.graph.make("test", self, self.graph.lift(other))
+        return self.graph.make(Op.TEST, self, self.graph.lift(other))
 
     def select(self, then: Operand, otherwise: Operand) -> Node:
         return self.graph.select(self, self.graph.lift(then), self.graph.lift(otherwise))
@@ -159,14 +142,14 @@ class Graph:
         self.true, self.false = self.const(True), self.const(False)
         self.zero, self.one = self.const(0), self.const(1)
 
-    def intern(self, op: str, args: tuple[Node, ...], value: Any = None) -> Node:
+    def intern(self, op: Op, args: tuple[Node, ...], value: Any = None) -> Node:
         key = (op, args, value, type(value))
         node = self.nodes.get(key)
         if node is None:
             flags = _OWN_FLAGS.get(op, 0)
             for arg in args:
                 flags |= arg.flags
-            if op == "ge" and flags & RANDOM:
+            if op == Op.GE and flags & RANDOM:
                 flags |= JUMP
             elif args and value == "checked":
                 flags |= CHECKED | DERIVED
@@ -175,47 +158,47 @@ class Graph:
                 raise limits.GRAPH_NODES.exceeded(subject="this product")
         return node
 
-    def leaf(self, op: str, value: Any) -> Node:
+    def leaf(self, op: Op, value: Any) -> Node:
         return self.intern(op, (), value)
 
     def const(self, value: float | Fraction) -> Node:
         if type(value) is not bool and type(value) is not Fraction:
             whole = isinstance(value, int) or (-(2**53) < value < 2**53 and value == int(value))
             value = Fraction(int(value)) if whole else float(value)
-        return self.intern("const", (), value)
+        return self.intern(Op.CONST, (), value)
 
     def lift(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else self.const(value)
 
-    def make(self, op: str, *args: Node, value: Any = None) -> Node:
+    def make(self, op: Op, *args: Node, value: Any = None) -> Node:
         """Any operation, simplified. `value="checked"` marks one that may leave its domain."""
         match op:
-            case "add":
+            case Op.ADD:
                 return self.add(*args)
-            case "sub":
+            case Op.SUB:
                 return self.sub(*args)
-            case "mul":
+            case Op.MUL:
                 return self.mul(*args)
-            case "and":
+            case Op.AND:
                 return self.both(*args)
-            case "select":
+            case Op.SELECT:
                 return self.select(*args)
-            case "not" | "log" if args[0].op == {"not": "not", "log": "exp"}[op]:
+            case Op.NOT | Op.LOG if args[0].op == {Op.NOT: Op.NOT, Op.LOG: Op.EXP}[op]:
                 return args[0].args[0]
-            case "div" if args[1].equals(1):
+            case Op.DIV if args[1].equals(1):
                 return args[0]
-            case "div" if args[0] is args[1] and value is None:
+            case Op.DIV if args[0] is args[1] and value is None:
                 return self.one
-            case "ge" | "test" if args[0] is args[1]:
+            case Op.GE | Op.TEST if args[0] is args[1]:
                 return self.true
-            case "min" | "max":
+            case Op.MIN | Op.MAX:
                 if args[0] is args[1]:
                     return args[0]
                 args = _ordered(*args)
         return self._folded(op, args, value)
 
-    def _folded(self, op: str, args: tuple[Node, ...], value: Any = None) -> Node:
-        if args[0].op == "const" and all(arg.op == "const" for arg in args):
+    def _folded(self, op: Op, args: tuple[Node, ...], value: Any = None) -> Node:
+        if args[0].op == Op.CONST and all(arg.op == Op.CONST for arg in args):
             try:
                 return self.const(exact.apply(op, [arg.value for arg in args]))
             except ArithmeticError:
@@ -226,14 +209,14 @@ class Graph:
         for one, other in ((a, b), (b, a)):
             if one is self.zero:
                 return other
-            if one.op == "sub" and one.args[1] is other:
+            if one.op == Op.SUB and one.args[1] is other:
                 return one.args[0]
-        return self._folded("add", _ordered(a, b))
+        return self._folded(Op.ADD, _ordered(a, b))
 
     def sub(self, a: Node, b: Node) -> Node:
         if b is self.zero:
             return a
-        return self.zero if a is b and not a.flags & CHECKED else self._folded("sub", (a, b))
+        return self.zero if a is b and not a.flags & CHECKED else self._folded(Op.SUB, (a, b))
 
     def mul(self, a: Node, b: Node) -> Node:
         for one, other in ((a, b), (b, a)):
@@ -241,40 +224,40 @@ class Graph:
                 return other
             if one is self.zero and not other.flags & CHECKED:
                 return one
-        return self._folded("mul", _ordered(a, b))
+        return self._folded(Op.MUL, _ordered(a, b))
 
     def both(self, a: Node, b: Node) -> Node:
         for one, other in ((a, b), (b, a)):
             if one is self.true or one is other:
                 return other
-            if one is self.false or (one.op == "not" and one.args[0] is other):
+            if one is self.false or (one.op == Op.NOT and one.args[0] is other):
                 return self.false
-        return self.intern("and", _ordered(a, b))
+        return self.intern(Op.AND, _ordered(a, b))
 
     def select(self, condition: Node, a: Node, b: Node) -> Node:
-        if condition.op == "const":
+        if condition.op == Op.CONST:
             return a if condition.value else b
         if a is b:
             return a
-        if condition.op == "not":
+        if condition.op == Op.NOT:
             return self.select(condition.args[0], b, a)
         if a.is_condition:
             return self._select_condition(condition, a, b)
-        if condition.op == "ge":
+        if condition.op == Op.GE:
             # Equivalent spellings compile alike: these choices are continuous, and not jumps.
             high, low = condition.args
             if (a, b) in ((high, low), (low, high)):
                 return a.max(b) if a is high else a.min(b)
-            if b is self.zero and a.op == "sub" and a.args == (high, low):
+            if b is self.zero and a.op == Op.SUB and a.args == (high, low):
                 return a.max(0)
-            if a is self.zero and b.op == "sub" and b.args == (low, high):
+            if a is self.zero and b.op == Op.SUB and b.args == (low, high):
                 return b.max(0)
         # `if c: total = total + x` is a sum, which keeps the jumps of its terms apart.
         if (extra := _excess(a, b)) is not None:
             return b + self.select(condition, extra, self.zero)
         if (extra := _excess(b, a)) is not None:
             return a + self.select(condition, self.zero, extra)
-        return self.intern("select", (condition, a, b))
+        return self.intern(Op.SELECT, (condition, a, b))
 
     def _select_condition(self, condition: Node, a: Node, b: Node) -> Node:
         for when, one, other in ((condition, a, b), (~condition, b, a)):
@@ -283,9 +266,9 @@ class Graph:
             if one is self.false:
                 return ~when & other
             # A flag that is set, or cleared, under a further condition.
-            if one.op == "not" and one.args[0].op == "and" and ~other in one.args[0].args:
+            if one.op == Op.NOT and one.args[0].op == Op.AND and ~other in one.args[0].args:
                 return other | (when & ~_other_arg(one.args[0], ~other))
-            if one.op == "and" and other in one.args:
+            if one.op == Op.AND and other in one.args:
                 return other & (~when | _other_arg(one, other))
         return (condition & a) | (~condition & b)
 
@@ -299,11 +282,11 @@ class Graph:
         pairs = [pair for pair in zip(weights, values, strict=True) if self.zero not in pair]
         if len(pairs) < 3:
             return self.total(a * b for a, b in pairs)
-        return self.intern("dot", tuple(node for pair in pairs for node in pair))
+        return self.intern(Op.DOT, tuple(node for pair in pairs for node in pair))
 
     def polynomial(self, coefficients: Sequence[Operand], x: Node) -> Node:
         """Coefficients from the constant term up."""
-        return self.make("polynomial", x, *map(self.lift, coefficients))
+        return self.make(Op.POLYNOMIAL, x, *map(self.lift, coefficients))
 
 
 def _ordered(a: Node, b: Node) -> tuple[Node, Node]:
@@ -316,12 +299,12 @@ def _other_arg(node: Node, arg: Node) -> Node:
 
 def _excess(total: Node, part: Node, depth: int = 3) -> Node | None:
     """x such that total = part + x, if total is written that way."""
-    if total.op not in ("add", "sub") or depth == 0 or part.static:
+    if total.op not in (Op.ADD, Op.SUB) or depth == 0 or part.static:
         return None
     a, b = total.args
-    sides = ((a, b), (b, a)) if total.op == "add" else ((a, b),)
+    sides = ((a, b), (b, a)) if total.op == Op.ADD else ((a, b),)
     for inner, rest in sides:
         found = total.graph.zero if inner is part else _excess(inner, part, depth - 1)
         if found is not None:
-            return found + rest if total.op == "add" else found - rest
+            return found + rest if total.op == Op.ADD else found - rest
     return None

@@ -6,10 +6,11 @@ from collections.abc import Callable, Generator
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion
 
 Trend = int | None  # 1 never falls, -1 never rises, 0 does not move, None may do either
-_RISING = ("add", "min", "max", "and", "exp", "log", "sqrt", "round", "floor")
+_RISING = (Op.ADD, Op.MIN, Op.MAX, Op.AND, Op.EXP, Op.LOG, Op.SQRT, Op.ROUND, Op.FLOOR)
 
 
 def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Trend]:
@@ -32,15 +33,15 @@ def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Tr
         slopes: list[Trend] = [None] * len(moves)
         if node.op in _RISING:
             slopes = [1, 1]
-        elif node.op in ("sub", "ge"):
+        elif node.op in (Op.SUB, Op.GE):
             slopes = [1, -1]
-        elif node.op == "not":
+        elif node.op == Op.NOT:
             slopes = [-1]
-        elif node.op == "mul":
+        elif node.op == Op.MUL:
             slopes = [sign(node.args[1]), sign(node.args[0])]
-        elif node.op == "div" and facts.sign(node.args[1]):
+        elif node.op == Op.DIV and facts.sign(node.args[1]):
             slopes = [sign(node.args[1]), -(sign(node.args[0]) or 0) or None]
-        elif node.op == "pow":
+        elif node.op == Op.POW:
             slopes = [sign(node.args[1]), None]
         effects = {
             move * slope if move and slope else None

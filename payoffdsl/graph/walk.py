@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Se
 from typing import Any, Generic, TypeVar
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -56,7 +57,7 @@ def substitute(roots: Sequence[Node], mapping: Mapping[Node, Node], flag: int) -
     return rewrite(roots, lambda node, _: mapping.get(node), lambda node: node.flags & flag)
 
 
-def leaves(roots: Iterable[Node], op: str, flag: int = 0) -> list[Node]:
+def leaves(roots: Iterable[Node], op: Op, flag: int = 0) -> list[Node]:
     order = postorder(roots, (lambda node: node.flags & flag) if flag else None)
     return [node for node in order if node.op == op]
 

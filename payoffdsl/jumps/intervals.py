@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 
 # Ends are distances along the line; None is infinitely far.
 Interval = tuple[Node | None, Node | None]
@@ -17,9 +18,9 @@ class Intervals:
     """An operation gives None if it was given None, or if its result would be too long."""
 
     def __init__(self) -> None:
-        self._merged: dict[tuple[str, Node, Node], Node] = {}
+        self._merged: dict[tuple[Op, Node, Node], Node] = {}
 
-    def _merge(self, op: str, a: Node | None, b: Node | None) -> Node | None:
+    def _merge(self, op: Op, a: Node | None, b: Node | None) -> Node | None:
         """Two running minima are merged by extending their last merger, so neither is kept up."""
         if a is None or b is None:
             return a or b
@@ -37,7 +38,7 @@ class Intervals:
     def overlap(self, one: Interval, other: Interval) -> Region:
         if ({one[0], other[0]} & {one[1], other[1]}) - {None}:
             return []
-        return [(self._merge("max", one[0], other[0]), self._merge("min", one[1], other[1]))]
+        return [(self._merge(Op.MAX, one[0], other[0]), self._merge(Op.MIN, one[1], other[1]))]
 
     def intersection(self, one: Region | None, other: Region | None) -> Region | None:
         if one is None or other is None or len(one) * len(other) > _MOST_INTERVALS:
@@ -48,6 +49,6 @@ class Intervals:
         result: Region | None = None if region is None else [EVERYWHERE]
         for low, high in region or ():
             below: Region = [(None, low)] if low else []
-            above: Region = [(self._merge("max", high, low), None)] if high else []
+            above: Region = [(self._merge(Op.MAX, high, low), None)] if high else []
             result = self.intersection(result, below + above)
         return result

@@ -15,9 +15,12 @@ from collections.abc import Generator
 
 from payoffdsl.graph import normal
 from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, leaves, postorder, substitute
 from payoffdsl.jumps.intervals import EVERYWHERE, Interval, Intervals, Region
-from payoffdsl.jumps.roots import Root, RootFinder, summands
+from payoffdsl.jumps.polynomials import summands
+from payoffdsl.jumps.roots import RootFinder
+from payoffdsl.jumps.solving import Root
 from payoffdsl.jumps.unwarping import unwarper
 
 Pieces = list[tuple[Interval, Node]]
@@ -43,11 +46,11 @@ class LineIntegrator:
         self._is_known = Recursion(self._follows_from_ends)
 
     def _region_of(self, condition: Node) -> Generator[Node, Region | None, Region | None]:
-        if condition.op == "not":
+        if condition.op == Op.NOT:
             return self._sets.complement((yield condition.args[0]))
-        if condition.op == "and":
+        if condition.op == Op.AND:
             return self._sets.intersection((yield condition.args[0]), (yield condition.args[1]))
-        root = condition.value if condition.op == "const" else self.finder.root(condition)
+        root = condition.value if condition.op == Op.CONST else self.finder.root(condition)
         if not isinstance(root, Root):
             return None if root is None else [EVERYWHERE] * root
         self.roots[condition] = root
@@ -78,9 +81,9 @@ class LineIntegrator:
         """Pieces that may overlap, and add up to the node."""
         if not node.flags & JUMP:
             return [] if node is self.graph.zero else [(EVERYWHERE, node)]
-        if node.op == "select":
+        if node.op == Op.SELECT:
             return self._chosen(node.args[0], (yield node.args[1]), (yield node.args[2]))
-        if node.op in ("add", "sub"):
+        if node.op in (Op.ADD, Op.SUB):
             if (parts := summands(node, JUMP)) is None:
                 return None
             merged: dict[Interval, Node] = defaultdict(lambda: self.graph.zero)
@@ -90,9 +93,9 @@ class LineIntegrator:
                 for interval, amount in pieces:
                     merged[interval] += amount * sign
             return list(merged.items())
-        if node.op in ("mul", "div"):
+        if node.op in (Op.MUL, Op.DIV):
             left = yield node.args[0]
-            right = (yield node.args[1]) if node.op == "mul" else self._cases(node.args[1])
+            right = (yield node.args[1]) if node.op == Op.MUL else self._cases(node.args[1])
             if (found := self._combined(left, right)) is None:
                 return None
             return [
@@ -104,7 +107,7 @@ class LineIntegrator:
         """Pieces that cover the line once, so that any function can be applied to each."""
         if not node.flags & JUMP:
             return [(EVERYWHERE, node)]
-        if node.op == "select":
+        if node.op == Op.SELECT:
             return self._chosen(node.args[0], (yield node.args[1]), (yield node.args[2]))
         if len(node.args) > 2:
             return None
@@ -125,7 +128,7 @@ class LineIntegrator:
         for interval, amount in pieces or ():
             if interval != EVERYWHERE and not amount.static:
                 moving = postorder([amount], lambda node: node.flags & LEVEL)
-                levels = [self.simulation.level(node) for node in moving if node.op == "level"]
+                levels = [self.simulation.level(node) for node in moving if node.op == Op.LEVEL]
                 bent = sum(level.is_moved and not level.is_straight for level in levels)
                 self._copies_left -= len(moving) + bent * _COPIES_FOR_A_BENT_LEVEL
                 if amount.flags & NORMAL or self._copies_left < 0:
@@ -134,7 +137,7 @@ class LineIntegrator:
         return pieces
 
     def _follows_from_ends(self, end: Node) -> Generator[Node, bool, bool]:
-        if end.op not in ("min", "max"):
+        if end.op not in (Op.MIN, Op.MAX):
             return False
         a, b = end.args
         return (a in self._ends or (yield a)) and (b in self._ends or (yield b))
@@ -166,7 +169,7 @@ class LineIntegrator:
                 distance = (
                     normal.inverse_cdf(start + (top - start) * normal.cdf(position)) - position
                 )
-                levels = leaves([amount], "level", LEVEL)
+                levels = leaves([amount], Op.LEVEL, LEVEL)
                 moved = {leaf: self.simulation.level(leaf).moved(distance).exp() for leaf in levels}
                 amount = substitute([amount], moved, LEVEL)[0]
             tops[amount, start].append(top)

@@ -9,8 +9,9 @@ from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.walk import postorder
 from payoffdsl.jumps.pieces import LineIntegrator
-from payoffdsl.jumps.roots import Root, RootFinder
+from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.jumps.rounding import Ranges, coarse_steps, with_coarse_steps
+from payoffdsl.jumps.solving import Root
 from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.models.simulation import Simulation
 
@@ -25,6 +26,11 @@ class Treated:
     roots: dict[Node, Root]  # by comparison
     merged_roots: int
     unconverged: Node  # how many Newton roots fell short on this path
+
+    @property
+    def left_to_search(self) -> list[Node]:
+        pairs = zip(self.split, self.searched, strict=True)
+        return [payment if searched else payment.graph.zero for payment, searched in pairs]
 
 
 def remove_jumps(
@@ -44,9 +50,9 @@ def remove_jumps(
         payment if pieces is None else integrator.expectation(pieces)
         for payment, pieces in zip(split, found, strict=True)
     ]
-    used = set(postorder(values)) if finder.unconverged else set()
+    used = set(postorder(values)) if finder.solver.unconverged else set()
     unconverged = simulation.graph.total(
-        x for root, x in finder.unconverged.items() if root in used
+        x for root, x in finder.solver.unconverged.items() if root in used
     )
     searched = [pieces is None for pieces in found]
     return Treated(

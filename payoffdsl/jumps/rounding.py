@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import ROUNDED, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder, rewrite
 from payoffdsl.jumps.splitting import discreteness
 
@@ -23,7 +24,7 @@ _MOST_STEPS = 32
 def _staircases(roots: Sequence[Node]) -> list[Node]:
     is_discrete = discreteness()
     order = postorder(roots, lambda node: node.flags & ROUNDED)
-    return [node for node in order if node.op in ("round", "floor") and not is_discrete(node)]
+    return [node for node in order if node.op in (Op.ROUND, Op.FLOOR) and not is_discrete(node)]
 
 
 def _widened(low: float, high: float) -> tuple[int, int] | None:
@@ -67,6 +68,6 @@ def without_fine_steps(roots: Sequence[Node]) -> list[Node]:
     stairs = set(_staircases(roots))
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-        return (args[0] - 0.5 if node.op == "floor" else args[0]) if node in stairs else None
+        return (args[0] - 0.5 if node.op == Op.FLOOR else args[0]) if node in stairs else None
 
     return rewrite(roots, rule, lambda node: node.flags & ROUNDED)

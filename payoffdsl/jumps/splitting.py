@@ -11,11 +11,12 @@ from fractions import Fraction
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import JUMP, Node, Origin
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, rewrite
 
 # (x, y, up) stands for x >= y if `up`, and for x <= y otherwise. x is the side being opened.
 Claim = tuple[Node, Node, bool]
-_BRANCHING = ("min", "max", "select", "round", "floor", "log", "exp", "sqrt", "pow")
+_BRANCHING = (Op.MIN, Op.MAX, Op.SELECT, Op.ROUND, Op.FLOOR, Op.LOG, Op.EXP, Op.SQRT, Op.POW)
 _MOST_CLAIMS, _REOPENING_COST = 250_000, 20
 
 
@@ -51,7 +52,7 @@ class Splitter:
 
     def split(self, roots: Sequence[Node]) -> list[Node]:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-            if node.op != "ge":
+            if node.op != Op.GE:
                 return None
             self._source, self._opened = node, set()
             try:
@@ -64,8 +65,8 @@ class Splitter:
 
     def _count_step(self, node: Node) -> tuple[Node, Node] | None:
         """The two parts of `rest + (a if c else b)`, if a and b are fixed and rest is discrete."""
-        for rest, choice in (node.args, node.args[::-1]) if node.op == "add" else ():
-            fixed = choice.op == "select" and choice.args[1].static and choice.args[2].static
+        for rest, choice in (node.args, node.args[::-1]) if node.op == Op.ADD else ():
+            fixed = choice.op == Op.SELECT and choice.args[1].static and choice.args[2].static
             if fixed and self.is_discrete(rest):
                 return rest, choice
         return None
@@ -75,12 +76,12 @@ class Splitter:
             return False
         if node.op in _BRANCHING or self._count_step(node):
             return True
-        if node.op not in ("add", "sub", "mul", "div"):
+        if node.op not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV):
             return False
         a, b = node.args
-        if a.static or b.static or node.op == "div":
+        if a.static or b.static or node.op == Op.DIV:
             return (yield a) or (yield b)
-        return node.op == "mul" and a is b
+        return node.op == Op.MUL and a is b
 
     def _claim(self, claim: Claim) -> Generator[Claim, Node, Node]:
         x, y, up = claim
@@ -105,13 +106,13 @@ class Splitter:
     def _open(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node | None]:
         sign = self.facts.sign
         a, b = x.args[0], x.args[-1]
-        if x.op in ("min", "max"):
+        if x.op in (Op.MIN, Op.MAX):
             # Met again with another bound, as when a `let` is used twice at each of many levels.
             self._spend(_REOPENING_COST if x in self._opened else 0)
             self._opened.add(x)
             one, other = (yield a, y, up), (yield b, y, up)
-            return one & other if (x.op == "min") == up else one | other
-        if x.op == "select":
+            return one & other if (x.op == Op.MIN) == up else one | other
+        if x.op == Op.SELECT:
             self._spend()
             return a.select((yield x.args[1], y, up), (yield b, y, up))
         if (counted := self._count_step(x)) and y.static and not counted[0].static:
@@ -121,41 +122,41 @@ class Splitter:
                 when, then, otherwise = ~when, otherwise, then
             # Written without `not when`, so that a count of rising tests is seen to rise.
             return (yield rest, y - otherwise, up) | (when & (yield rest, y - then, up))
-        if x.op in ("add", "mul") and a.static:
+        if x.op in (Op.ADD, Op.MUL) and a.static:
             a, b = b, a
         match x.op:
-            case "add" if b.static:
+            case Op.ADD if b.static:
                 return (yield a, y - b, up)
-            case "sub":
+            case Op.SUB:
                 return (yield (a, y + b, up) if b.static else (b, a - y, not up))
-            case "mul" if b.static and sign(b):
+            case Op.MUL if b.static and sign(b):
                 return (yield a, y / b, up == (sign(b) == 1))
-            case "div" if sign(b):
+            case Op.DIV if sign(b):
                 return (yield a, y * b, up == (sign(b) == 1))
-            case "round" | "floor" if y.static:
+            case Op.ROUND | Op.FLOOR if y.static:
                 return (yield from self._unrounded(x, y, up))
-            case "log" if y.static and abs(self.facts.peek(y)) < 500:
+            case Op.LOG if y.static and abs(self.facts.peek(y)) < 500:
                 return (yield a, y.exp(), up)
         if not (y.static and sign(y) == 1):
             return None
         match x.op:
-            case "exp":
+            case Op.EXP:
                 return (yield a, y.log(), up)
-            case "sqrt":
+            case Op.SQRT:
                 return (yield a, y * y, up)
-            case "mul" if a is b:
+            case Op.MUL if a is b:
                 return (yield a.abs(), y.sqrt(), up)
-            case "pow" if b.static and sign(b):
+            case Op.POW if b.static and sign(b):
                 return (yield a, (y.log() / b).exp(), up == (sign(b) == 1))
         return None
 
     def _unrounded(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node]:
         """A rounded number reaches a whole k where the unrounded one reaches k, or k − ½."""
         graph, inner = x.graph, x.args[0]
-        whole = -graph.make("floor", -y) if up else graph.make("floor", y) + 1
-        if graph.origins.get(x) in self.coarse and whole.op != "const":
-            whole = graph.leaf("known", whole)  # a barrier between two steps can move freely
-        if x.op == "floor":
+        whole = -graph.make(Op.FLOOR, -y) if up else graph.make(Op.FLOOR, y) + 1
+        if graph.origins.get(x) in self.coarse and whole.op != Op.CONST:
+            whole = graph.leaf(Op.KNOWN, whole)  # a barrier between two steps can move freely
+        if x.op == Op.FLOOR:
             reaches = yield inner, whole, True
         elif self.facts.sign(whole) == 1:
             reaches = yield inner, whole - Fraction(1, 2), True

@@ -10,21 +10,22 @@ from typing import Any
 import sympy
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
 
 _MOST_NODES = 60
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": sympy.Add,
-    "sub": lambda a, b: a - b,
-    "mul": sympy.Mul,
-    "div": lambda a, b: a / b,
-    "pow": sympy.Pow,
-    "min": lambda a, b: sympy.Min(a, b, evaluate=False),
-    "max": lambda a, b: sympy.Max(a, b, evaluate=False),
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "sqrt": sympy.sqrt,
-    "ge": sympy.Function("at_least"),
+_OPERATIONS: dict[Op, Callable[..., Any]] = {
+    Op.ADD: sympy.Add,
+    Op.SUB: lambda a, b: a - b,
+    Op.MUL: sympy.Mul,
+    Op.DIV: lambda a, b: a / b,
+    Op.POW: sympy.Pow,
+    Op.MIN: lambda a, b: sympy.Min(a, b, evaluate=False),
+    Op.MAX: lambda a, b: sympy.Max(a, b, evaluate=False),
+    Op.EXP: sympy.exp,
+    Op.LOG: sympy.log,
+    Op.SQRT: sympy.sqrt,
+    Op.GE: sympy.Function("at_least"),
 }
 
 
@@ -53,16 +54,16 @@ def symbolic(
     """Levels on `day` are written `A(t)`. `is_flat` says that the model is flat Black-Scholes."""
     order = postorder(comparison.args)
     if len(order) > _MOST_NODES or any(
-        node.op == "normal" or isinstance(node.value, Node) for node in order
+        node.op == Op.NORMAL or isinstance(node.value, Node) for node in order
     ):
         return None
     built: dict[Node, Any] = {}
     logs: dict[Any, Any] = {}
     inputs: dict[str, Any] = {}
     for node in order:
-        if node.op == "const":
+        if node.op == Op.CONST:
             built[node] = sympy.Rational(*node.value.as_integer_ratio())
-        elif node.op == "level":
+        elif node.op == Op.LEVEL:
             asset, when = node.value
             is_close = isinstance(when, datetime.date)
             time = "t" if when == day or not is_close else str(when)
@@ -79,13 +80,13 @@ def symbolic(
                 f"dividend.{asset}": sympy.Symbol(f"q_{asset}"),
                 f"rho.{currency}": sympy.Symbol("r"),
             }
-        elif node.op == "known":
+        elif node.op == Op.KNOWN:
             asset, _, when = node.value.removeprefix("fixing.").rpartition(".")
             built[node] = _positive(f"{asset}({when})")
-        elif node.op == "input":
+        elif node.op == Op.INPUT:
             built[node] = inputs[node.value] = sympy.Symbol(node.value.removeprefix("term."))
         else:
-            operation = _OPERATIONS.get(node.op) or sympy.Function(node.op)
+            operation = _OPERATIONS.get(node.op) or sympy.Function(node.op.value)
             built[node] = operation(*(built[arg] for arg in node.args))
     g = built[comparison.args[0]] - built[comparison.args[1]]
     if g.has(sympy.Min, sympy.Max) or g.atoms(sympy.core.function.AppliedUndef):

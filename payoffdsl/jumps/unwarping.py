@@ -11,25 +11,26 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Generator
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, postorder
 from payoffdsl.models.warps import Warp
 
 
 def warped(value: Node, warp: Warp | None) -> Node:
     """The distance at which `warp` has this value. It is worked out once roots are merged."""
-    return value.graph.intern("root", (value,), warp) if warp else value
+    return value.graph.intern(Op.ROOT, (value,), warp) if warp else value
 
 
 def unwarper(ends: Collection[Node]) -> Recursion[Node, Node]:
     """For the given ends of intervals, and for what they are the least or the greatest of."""
-    merges = postorder(ends, lambda node: node.op in ("min", "max"))
+    merges = postorder(ends, lambda node: node.op in (Op.MIN, Op.MAX))
     uses = Counter([*ends, *(arg for node in merges for arg in node.args)])
 
     def step(end: Node) -> Generator[Node, Node, Node]:
-        if end.op == "root":
+        if end.op == Op.ROOT:
             warp: Warp = end.value
             return warp.root(end.args[0])
-        if end.op not in ("min", "max"):
+        if end.op not in (Op.MIN, Op.MAX):
             return end
         merge = functools.partial(end.graph.make, end.op)
         by_warp: dict[Warp, list[Node]] = defaultdict(list)
@@ -38,7 +39,7 @@ def unwarper(ends: Collection[Node]) -> Recursion[Node, Node]:
             part = pending.pop()
             if uses[part] == 1 and part.op == end.op:
                 pending += part.args
-            elif uses[part] == 1 and part.op == "root":
+            elif uses[part] == 1 and part.op == Op.ROOT:
                 by_warp[part.value].append(part.args[0])
             else:
                 distances.append((yield part))

@@ -15,7 +15,7 @@ from typing import Any
 
 from payoffdsl.base import calendars, limits, spellings
 from payoffdsl.base.errors import Collector, PayoffError, Source, Span, did_you_mean, error
-from payoffdsl.base.files import straighten
+from payoffdsl.base.text import straighten
 
 _TENOR = re.compile(r"([0-9]{1,5}) ?(d|w|m|y)(?:ays?|eeks?|onths?|ears?)?", re.I)
 _UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}

@@ -26,7 +26,7 @@ def plain_document(document: Mapping[str, Any]) -> dict[str, Any]:
     plain = {key: _plain(value) for key, value in document.items()}
     if "date" not in plain:
         return plain
-    reader = _Reader(Entry(plain["date"], path=("date",)).date())
+    reader = _ObjectReader(Entry(plain["date"], path=("date",)).date())
     try:
         return plain | reader.sections(plain)
     except RuntimeError as cause:
@@ -50,7 +50,7 @@ def _flat_or_table(table: dict[str, float]) -> float | dict[str, float]:
     return round(values[-1], 13) if max(values) - min(values) < 1e-10 else table
 
 
-class _Reader:
+class _ObjectReader:
     def __init__(self, today: datetime.date) -> None:
         self.today = today
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean
 from payoffdsl.graph.exact import Number
+from payoffdsl.graph.facts import Known
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
 from payoffdsl.syntax import tree
 
@@ -74,6 +75,11 @@ class Setting:
         add(*itertools.starmap(self.correlation, self.correlations))
         add("funding_spread" if self.has_spread else None)
         return weights
+
+
+def unmoved(inputs: Mapping[str, Number], market: MarketData) -> Known | None:
+    """The inputs as they were read, if a ladder has moved this market."""
+    return Known({**inputs, **market.unmoved}) if market.unmoved else None
 
 
 def vol_shifted(asset: Asset, quotes: Mapping[str, float], shift: float) -> dict[str, float]:

@@ -7,6 +7,7 @@ import datetime
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Graph, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.market.records import Asset, Curve
 from payoffdsl.market.setting import Setting
 
@@ -39,7 +40,7 @@ class Curves:
         self.rates = dict(setting.rates)
 
     def quote(self, key: str) -> Node:
-        return self.graph.leaf("input", key)
+        return self.graph.leaf(Op.INPUT, key)
 
     def time(self, day: datetime.date) -> float:
         return float((day - self.setting.date).days)

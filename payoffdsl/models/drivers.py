@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.models.curves import Curves, Step
 from payoffdsl.models.diffusion import Driver
 
@@ -26,7 +27,7 @@ class Drivers:
         self.singular = False
         self.factor = self._cholesky(facts)
         self.direction = [
-            self.graph.leaf("known", f"line.{column}") if driver.on_line else self.graph.zero
+            self.graph.leaf(Op.KNOWN, f"line.{column}") if driver.on_line else self.graph.zero
             for column, driver in enumerate(self.all)
         ]
 

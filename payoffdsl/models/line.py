@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.models.curves import Curves, Step
 
 
@@ -40,18 +41,18 @@ def strike_time(order: Sequence[Node], curves: Curves) -> float:
     strikes, judged = [0.0], [math.inf]
     for node in (node for node in order if node.flags & LEVEL):
         times = sorted(settled[arg] for arg in node.args if arg in settled)
-        if node.op == "level":
+        if node.op == Op.LEVEL:
             if node.value[1]:
                 settled[node] = curves.time(node.value[1])
-        elif node.op == "lowest":
+        elif node.op == Op.LOWEST:
             settled[node] = max([curves.time(node.value[0]) + 0.5, *times])
         elif times:
-            is_branching = node.op in ("min", "max", "select", "and")
+            is_branching = node.op in (Op.MIN, Op.MAX, Op.SELECT, Op.AND)
             settled[node] = times[0 if is_branching else -1]
-            is_measured = node.op in ("div", "sub", "ge") and times[0] < times[-1]
+            is_measured = node.op in (Op.DIV, Op.SUB, Op.GE) and times[0] < times[-1]
             strikes += times[:1] * is_measured
-            judged += times[-1:] * (is_measured or node.op == "ge")
-        if node.op == "lowest":
+            judged += times[-1:] * (is_measured or node.op == Op.GE)
+        if node.op == Op.LOWEST:
             strikes += times
     first = min(judged)
     return max(time for time in strikes if time < first) if first < math.inf else 0.0

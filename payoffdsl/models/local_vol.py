@@ -20,6 +20,7 @@ from payoffdsl.fitting.quotes import Smile
 from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.market.records import Asset, Surface
 from payoffdsl.models import fit_checks
 from payoffdsl.models.charts import Chart, Moment, Resolution
@@ -134,8 +135,8 @@ class _Chart(Chart):
     def _written(self, stretch: int, kind: Map) -> Callable[[Node], Node]:
         graph = self.curves.graph
         first, *rows = long_steps.position(self.stretches, stretch, kind)
-        scale = graph.leaf("known", Derived(self, first))
-        a, b, *powers = (graph.leaf("input", Derived(self, row)) for row in rows)
+        scale = graph.leaf(Op.KNOWN, Derived(self, first))
+        a, b, *powers = (graph.leaf(Op.INPUT, Derived(self, row)) for row in rows)
 
         @functools.cache
         def apply(v: Node) -> Node:
@@ -145,7 +146,7 @@ class _Chart(Chart):
         return apply
 
     def start(self) -> Node:
-        return self.curves.graph.leaf("input", Derived(self, 0))
+        return self.curves.graph.leaf(Op.INPUT, Derived(self, 0))
 
     def drift(self, step: Step, earned: Node) -> Node:
         self._earned[step.end] = self._earned[step.start] + earned

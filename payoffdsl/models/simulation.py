@@ -14,6 +14,7 @@ from payoffdsl.base import limits
 from payoffdsl.graph import normal
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import PLACEHOLDER, RANDOM, Graph, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder, rewrite
 from payoffdsl.market.records import Curve, Heston, Surface
 from payoffdsl.market.setting import Setting
@@ -64,7 +65,7 @@ class Simulation:
         drivers += [rate.driver for rate in self.short_rates.values()]
         self.drivers = Drivers(drivers, curves, facts)
         needed = postorder(roots, lambda node: node.flags & RANDOM)
-        self.is_watched = any(node.op == "lowest" for node in needed)
+        self.is_watched = any(node.op == Op.LOWEST for node in needed)
         self.width = len(drivers) * (2 if self.is_watched else 1)
         times = self._times_read(needed)
         limits.PATH_NUMBERS.check(len(times) * self.width)
@@ -73,7 +74,7 @@ class Simulation:
         self._per_year = self._steps_per_year()
         self.charts = {name: x.chart(self.resolution, facts) for name, x in self.models.items()}
         self.steps = self._grid(times, coarser)
-        self.position = graph.leaf("normal", len(self.steps) * self.width)
+        self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
         self.line = self._line(times, strike_time(needed, curves), coarser)
         # Underlyings that rise along the line, and those of them that never stand still on it.
         self.rising, self.solvable = facts.ask("line", self._assets_on_line)
@@ -100,11 +101,11 @@ class Simulation:
     def _times_read(self, needed: Iterable[Node]) -> set[float]:
         days: set[datetime.date] = set()
         for node in needed:
-            if node.op == "lowest":
+            if node.op == Op.LOWEST:
                 days.update(node.value)
-            elif node.op == "level" and node.value[1]:
+            elif node.op == Op.LEVEL and node.value[1]:
                 days.add(node.value[1])
-            elif node.op == "discount" and self.setting.currency in self.short_rates:
+            elif node.op == Op.DISCOUNT and self.setting.currency in self.short_rates:
                 days.add(node.value)
         return {self.curves.time(day) for day in days} - {0.0} or {1.0}
 
@@ -179,7 +180,7 @@ class Simulation:
     def _normals(self, index: int, first: int) -> list[Node]:
         start = index * self.width + first
         return [
-            self.graph.leaf("normal", start + column) for column in range(len(self.drivers.all))
+            self.graph.leaf(Op.NORMAL, start + column) for column in range(len(self.drivers.all))
         ]
 
     def _run(self) -> None:
@@ -214,7 +215,7 @@ class Simulation:
         """A leaf for a level that is not a close on one of the product's dates."""
         if level.time == 0:
             return self.curves.quote(self.models[level.asset].asset.spot)
-        leaf = self.graph.leaf("level", (level.asset, (kind, level.time)))
+        leaf = self.graph.leaf(Op.LEVEL, (level.asset, (kind, level.time)))
         self.levels[leaf] = level
         return leaf
 
@@ -235,8 +236,8 @@ class Simulation:
         """With every level and discount factor replaced by its formula."""
 
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-            if node.op == "level":
+            if node.op == Op.LEVEL:
                 return self.level(node).log.exp()
-            return self._discount(node.value) if node.op == "discount" else None
+            return self._discount(node.value) if node.op == Op.DISCOUNT else None
 
         return rewrite(roots, rule, lambda node: node.flags & PLACEHOLDER)

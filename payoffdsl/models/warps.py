@@ -15,6 +15,7 @@ import numpy as np
 
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import FAR
+from payoffdsl.graph.ops import Op
 
 _LEAST_RISE = 1e-9
 
@@ -80,7 +81,7 @@ class Warp:
 
     def at(self, distance: Node) -> Node:
         u = distance + self.position
-        if u.op == "const" and u.value in self.points:
+        if u.op == Op.CONST and u.value in self.points:
             return self.uneased(self.values[bisect.bisect_left(self.points, u.value)])
         start, width, first, rise, a, b = self._stretch([u.test(x) for x in self.points[1:-1]])
         t = ((u - start) / width).clamp(0, 1)

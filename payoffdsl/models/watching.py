@@ -5,21 +5,24 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
+from payoffdsl.base.recursion import room_to_recurse
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.trends import trends
 from payoffdsl.graph.walk import leaves, rewrite, substitute
 from payoffdsl.models.levels import Extreme, bridge_extreme
 from payoffdsl.models.simulation import Simulation
 
 
+@room_to_recurse()
 def expand_watches(roots: Sequence[Node], simulation: Simulation, facts: Facts) -> list[Node]:
     if not simulation.is_watched:
         return list(roots)
     watcher = _Watcher(simulation, facts)
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-        if node.op != "lowest":
+        if node.op != Op.LOWEST:
             return None
         return watcher.extreme(args[0], range(*map(simulation.steps_until, node.value)), -1)
 
@@ -28,7 +31,7 @@ def expand_watches(roots: Sequence[Node], simulation: Simulation, facts: Facts) 
 
 def _moving(formula: Node) -> list[Node]:
     """The levels that stand for "at any moment"."""
-    return [leaf for leaf in leaves([formula], "level", LEVEL) if leaf.value[1] is None]
+    return [leaf for leaf in leaves([formula], Op.LEVEL, LEVEL) if leaf.value[1] is None]
 
 
 def _furthest(nodes: Sequence[Node], side: int) -> Node:
@@ -39,7 +42,7 @@ class _Watcher:
     def __init__(self, simulation: Simulation, facts: Facts) -> None:
         self.simulation = simulation
         self.facts = facts
-        self.trend = trends(facts, lambda leaf: int(leaf.op == "level" and leaf.value[1] is None))
+        self.trend = trends(facts, lambda leaf: int(leaf.op == Op.LEVEL and leaf.value[1] is None))
 
     def extreme(self, formula: Node, steps: range, side: int) -> Node:
         """Exact wherever the formula's extreme follows from those of single underlyings."""
@@ -49,14 +52,14 @@ class _Watcher:
         if len(moving) == 1 and (trend := self.trend(formula)):
             level = self._of_underlying(moving[0].value[0], steps, side * trend)
             return substitute([formula], {moving[0]: level}, LEVEL)[0]
-        if formula.op == ("max" if side > 0 else "min"):
+        if formula.op == (Op.MAX if side > 0 else Op.MIN):
             return _furthest([self.extreme(arg, steps, side) for arg in formula.args], side)
         inner = [arg for arg in formula.args if _moving(arg)]
         if len(inner) == 1 and not inner[0].is_condition:
             # A monotone function of one moving part has its extreme where that part has.
-            stand_in = formula.graph.leaf("level", ("", None))
+            stand_in = formula.graph.leaf(Op.LEVEL, ("", None))
             outer = substitute([formula], {inner[0]: stand_in}, LEVEL)[0]
-            if (self.facts.sign(inner[0]) == 1 or formula.op != "div") and (
+            if (self.facts.sign(inner[0]) == 1 or formula.op != Op.DIV) and (
                 trend := self.trend(outer)
             ):
                 part = self.extreme(inner[0], steps, side * trend)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from payoffdsl.answers.drawing import BLUE, GOLD, GREY, RED, chart
 from payoffdsl.desk.diagram import Diagram
-from payoffdsl.desk.drawing import BLUE, GOLD, GREY, RED, chart
 from payoffdsl.desk.ladder import Ladder
 from payoffdsl.desk.outcomes import Outcomes
-from payoffdsl.estimate.running import Estimate
+from payoffdsl.sampling.estimates import Estimate
 
 
 def payoff_chart(diagram: Diagram, currency: str) -> str:
@@ -70,7 +70,7 @@ def _curve(
     axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
 
 
-def ladder_charts(ladder: Ladder) -> list[str]:
+def ladder_charts(ladder: Ladder, today: Mapping[str, float]) -> list[str]:
     """For a ladder in spot. The bands are two standard errors wide."""
     spots, xlabel = ladder.axes["spot"], "all spots, against today's"
 
@@ -78,7 +78,7 @@ def ladder_charts(ladder: Ladder) -> list[str]:
         _curve(axes, spots, [rung.price for rung in ladder.rungs], 1.0, "price")
 
     def delta(axes: Axes) -> None:
-        for name, spot in ladder._spots.items():
+        for name, spot in today.items():
             _curve(
                 axes,
                 spots,
@@ -86,8 +86,8 @@ def ladder_charts(ladder: Ladder) -> list[str]:
                 spot / 100,
                 name,
             )
-        if 1 < len(ladder._spots) <= 5:
-            axes.legend(axes.lines, list(ladder._spots))
+        if 1 < len(today) <= 5:
+            axes.legend(axes.lines, list(today))
 
     titles = f"Price, {ladder.currency}", f"Delta, {ladder.currency} per 1% of today's spot"
     return [chart(title, xlabel, draw) for title, draw in zip(titles, (price, delta), strict=True)]

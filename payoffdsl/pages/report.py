@@ -11,21 +11,28 @@ from importlib import metadata
 from pathlib import Path
 from typing import Unpack
 
-from payoffdsl.desk import units
-from payoffdsl.desk.answers import Table, amount, digits, percent, shown
+from payoffdsl.answers import units
+from payoffdsl.answers.answer import tables_of
+from payoffdsl.answers.figures import amount, digits, percent, shown
+from payoffdsl.answers.status import status_tables
+from payoffdsl.answers.tables import Table
+from payoffdsl.base.identity import digest
+from payoffdsl.compiler.cache import Bound
 from payoffdsl.desk.diagram import payoff_diagram
-from payoffdsl.desk.inputs import Market, Product, bind, digest
 from payoffdsl.desk.ladder import SPOTS, VOLS, ladder
 from payoffdsl.desk.outcomes import Outcomes, outcomes
-from payoffdsl.desk.price import Valuation, price, status_tables
-from payoffdsl.desk.surface import fits_in, models_table
-from payoffdsl.estimate.compilation import Bound
-from payoffdsl.estimate.running import Estimate, Options
+from payoffdsl.desk.price import Valuation, price
+from payoffdsl.desk.surface import fits_in, models_table, smile_charts
+from payoffdsl.inputs.binding import bind, spots_of
+from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
+from payoffdsl.inputs.products import Product, overrides_of, tree_of
 from payoffdsl.market.setting import lowest_vol
 from payoffdsl.pages import charts
 from payoffdsl.product import checking
 from payoffdsl.product.payoff import History
 from payoffdsl.product.status import plain
+from payoffdsl.sampling.estimates import Estimate
+from payoffdsl.sampling.options import Options
 
 ASSETS = Path(__file__).parent / "assets"
 _MOST_ROWS = 60
@@ -58,7 +65,7 @@ def headline(price: Estimate, currency: str, expected: Outcomes | None = None) -
 
 
 def _terms(product: Product, bound: Bound) -> Table:
-    percents, rows = units.percent_terms(product._file), []
+    percents, rows = units.percent_terms(tree_of(product)), []
     for name, value in bound.compilation.payoff.terms.items():
         found = plain(value, bound.known)
         entries = found if isinstance(found, list) else [found]
@@ -77,7 +84,7 @@ def _terms(product: Product, bound: Bound) -> Table:
 
 
 def _calendar(product: Product) -> Table:
-    payoff = checking.lower(product._file, History())
+    payoff = checking.lower(tree_of(product), History())
     events: dict[str, dict[str, None]] = defaultdict(dict)
     paid: dict[str, dict[str, None]] = defaultdict(dict)
     for flow in payoff.flows:
@@ -132,13 +139,13 @@ def _provenance(product: Product, market: Market, valuation: Valuation, steps: i
     ]
     rows = [
         [
-            f"product {Path(product._file.source.name).name}",
-            "SHA-256 " + digest(product._file.source.text),
+            f"product {Path(tree_of(product).source.name).name}",
+            "SHA-256 " + digest(tree_of(product).source.text),
         ],
-        [f"market {Path(market._data.name).name}", "SHA-256 " + market._fingerprint],
+        [f"market {Path(data_of(market).name).name}", "SHA-256 " + fingerprint_of(market)],
         [
             "terms set",
-            ", ".join(f"{name} = {text}" for name, text in product._overrides.items()) or "none",
+            ", ".join(f"{name} = {text}" for name, text in overrides_of(product).items()) or "none",
         ],
         ["seed", str(valuation.seed)],
         ["paths", str(valuation.paths)],
@@ -162,7 +169,7 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
     by_vol = ladder(
         product, market, {"vol": [x for x in VOLS if x == 0 or lowest + x > lowest / 2]}, **fewer
     )
-    summary, *details = expected._tables()
+    summary, *details = tables_of(expected)
     notes = "".join(f"<li>{html.escape(text)}</li>" for text in valuation.warnings)
     return string.Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(
         style=(ASSETS / "tables.css").read_text(encoding="utf-8"),
@@ -177,7 +184,7 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
             [_terms(product, bound), _market(bound), *status_tables(valuation.status)]
         ),
         models=tables_html([models_table(bound)]),
-        smiles=fits_in(bound)._charts(),
+        smiles=smile_charts(fits_in(bound)),
         calendar=tables_html([_calendar(product)]),
         diagram=charts.payoff_chart(
             payoff_diagram(product, market, options.get("steps")), product.currency
@@ -185,9 +192,9 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         outcome_charts=charts.payout_chart(expected) + charts.calls_chart(expected),
         outcomes=tables_html([summary, *details[:-1]]),
         flows=tables_html(details[-1:]),
-        greeks=tables_html([valuation._greeks_table()]),
-        ladder_charts="".join(charts.ladder_charts(by_spot)),
-        ladders=tables_html([*by_spot._tables(), *by_vol._tables()]),
+        greeks=tables_html([tables_of(valuation)[0]]),
+        ladder_charts="".join(charts.ladder_charts(by_spot, spots_of(product, market))),
+        ladders=tables_html([*tables_of(by_spot), *tables_of(by_vol)]),
         provenance=tables_html([_provenance(product, market, valuation, options.get("steps"))]),
-        source=html.escape(product._file.source.text),
+        source=html.escape(tree_of(product).source.text),
     )

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Collector, Diagnostic, Source
+from payoffdsl.base.recursion import room_to_recurse
 from payoffdsl.product import lint
 from payoffdsl.product.lowering import Lowering
 from payoffdsl.product.names import NameChecker
@@ -16,6 +17,7 @@ from payoffdsl.syntax import tree
 from payoffdsl.syntax.parser import parse
 
 
+@room_to_recurse()
 def read(
     source: Source, overrides: Mapping[str, object]
 ) -> tuple[tree.File, tuple[Diagnostic, ...]]:
@@ -37,6 +39,7 @@ def read(
     return file, problems.warnings
 
 
+@room_to_recurse()
 def lower(file: tree.File, history: History) -> Payoff:
     problems = Collector()
     payoff = Lowering(file, history, problems).run()

@@ -13,17 +13,18 @@ from payoffdsl.base import limits
 from payoffdsl.base.errors import Collector, PayoffError, Span, error
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Graph, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.product import values
 from payoffdsl.product.functions import Argument
 from payoffdsl.product.operators import Site
-from payoffdsl.product.payoff import Change, Comparison, Ending, Flow, History, Payoff
+from payoffdsl.product.payoff import Change, Compared, Ending, Flow, History, Payoff
 from payoffdsl.product.schedules import DateRules
 from payoffdsl.product.values import Day, Schedule, Value
 from payoffdsl.syntax import tree
 
 T = TypeVar("T")
 # An error in place of a value is raised if the name is ever used.
-Bindings = dict[str, "Value | PayoffError"]
+Meanings = dict[str, "Value | PayoffError"]
 
 
 class Scope(NamedTuple):
@@ -61,10 +62,10 @@ class Context:
         self.facts = Facts({})
         self.payoff = Payoff(self.graph, self.facts)
         self.assets = {name: u.name for u in file.underlyings for name in (u.name, u.alias) if name}
-        self.terms: Bindings = {}
+        self.terms: Meanings = {}
         self.columns: dict[str, dict[str, Value]] = {}  # by name, then by table
-        self.states: Bindings = {}
-        self.past_states: list[tuple[datetime.date, Bindings]] = []
+        self.states: Meanings = {}
+        self.past_states: list[tuple[datetime.date, Meanings]] = []
         self.now: datetime.date | None = None
         self.steps = 0
         self.reads_block = False
@@ -97,7 +98,7 @@ class Context:
                     limit.check(totals[-1] + rate * (len(items) - done), span)
             yield item
 
-    def note(self, event: Comparison | Change | Flow | Ending) -> None:
+    def note(self, event: Compared | Change | Flow | Ending) -> None:
         if self.history.is_replay:
             self.payoff.trail.append(event)
         if isinstance(event, Flow):
@@ -105,9 +106,7 @@ class Context:
         elif isinstance(event, Ending):
             self.payoff.endings.append(event)
         elif (
-            isinstance(event, Comparison)
-            and not event.holds.static
-            and event[:2] not in self._noted
+            isinstance(event, Compared) and not event.holds.static and event[:2] not in self._noted
         ):
             self._noted.add(event[:2])
             self.payoff.comparisons.append(event)
@@ -140,7 +139,7 @@ class Context:
         asset, day = self.assets[name], self.today(scope, span)
         self.steps += 1  # `spot` is one name, but may be fifty levels
         if scope.between or day > self.history.date:
-            return self.graph.leaf("level", (asset, None if scope.between else day))
+            return self.graph.leaf(Op.LEVEL, (asset, None if scope.between else day))
         key = f"fixing.{asset}.{day}"
         if key not in self.payoff.fixings:
             close = self.history.close(asset, day)
@@ -149,7 +148,7 @@ class Context:
                 raise error(f"there is no fixing for {asset} on {day}", span, hint)
             self.payoff.fixings[key] = asset, day
             self.facts.inputs[key] = close
-        return self.graph.leaf("known", key)
+        return self.graph.leaf(Op.KNOWN, key)
 
     def term(self, name: str, scope: Scope, span: Span) -> Value:
         tables = self.columns.get(name)

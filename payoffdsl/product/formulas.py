@@ -7,11 +7,12 @@ from collections.abc import Callable
 from payoffdsl.base import limits
 from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.product import operators, over_dates, schedules, values
 from payoffdsl.product.context import Context, Scope
 from payoffdsl.product.functions import FUNCTIONS, REDUCTIONS, Argument, element
 from payoffdsl.product.names import is_day_count
-from payoffdsl.product.payoff import Comparison
+from payoffdsl.product.payoff import Compared
 from payoffdsl.product.values import Day, EmptyCell, Period, Value, Watch
 from payoffdsl.syntax import tree
 
@@ -145,7 +146,7 @@ class Evaluator:
             for i, op in enumerate(expr.ops):
                 a, b = sides[i : i + 2]
                 link = operators.compare(site, op, a, b, (spans[i], spans[i + 1]))
-                self.context.note(Comparison(expr, i, scope.today, a, b, link))
+                self.context.note(Compared(expr, i, scope.today, a, b, link))
                 holds &= link
             return holds
 
@@ -153,7 +154,7 @@ class Evaluator:
 
     def _conditional(self, expr: tree.Conditional, scope: Scope) -> Value:
         when = self.value(expr.condition, scope)
-        if isinstance(only := values.single(when), Node) and only.op == "const":
+        if isinstance(only := values.single(when), Node) and only.op == Op.CONST:
             holds = values.condition(only, expr.condition.span).value
             return self.value(expr.then if holds else expr.otherwise, scope)
 

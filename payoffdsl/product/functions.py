@@ -11,6 +11,7 @@ from typing import NamedTuple
 from payoffdsl.base import calendars
 from payoffdsl.base.errors import Span, error
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.product import values
 from payoffdsl.product.operators import Site
 from payoffdsl.product.values import Day, Schedule, Value
@@ -107,22 +108,22 @@ def _abs(site: Site, x: Argument) -> Value:
 
 @function("exp(x)")
 def _exp(site: Site, x: Argument) -> Value:
-    return _each_number(site, x, lambda node: site.checked("exp", node, safe=True))
+    return _each_number(site, x, lambda node: site.checked(Op.EXP, node, safe=True))
 
 
 @function("log(x)")
 def _log(site: Site, x: Argument) -> Value:
     sign = site.facts.sign
-    return _each_number(site, x, lambda node: site.checked("log", node, safe=sign(node) == 1))
+    return _each_number(site, x, lambda node: site.checked(Op.LOG, node, safe=sign(node) == 1))
 
 
 @function("sqrt(x)")
 def _sqrt(site: Site, x: Argument) -> Value:
     sign = site.facts.sign
-    return _each_number(site, x, lambda node: site.checked("sqrt", node, safe=sign(node) == 1))
+    return _each_number(site, x, lambda node: site.checked(Op.SQRT, node, safe=sign(node) == 1))
 
 
-def _to_decimals(op: str, site: Site, x: Argument, decimals: Argument | None = None) -> Value:
+def _to_decimals(op: Op, site: Site, x: Argument, decimals: Argument | None = None) -> Value:
     def rounded(entry: Value, places: Value) -> Node:
         span = decimals.span if decimals else x.span
         count = site.whole(values.number(places, span), span, "the number of decimals")
@@ -134,8 +135,8 @@ def _to_decimals(op: str, site: Site, x: Argument, decimals: Argument | None = N
     return values.each(rounded, site.span, x.value, decimals.value if decimals else site.graph.zero)
 
 
-function("round(x, decimals)", 1, 2)(functools.partial(_to_decimals, "round"))
-function("floor(x, decimals)", 1, 2)(functools.partial(_to_decimals, "floor"))
+function("round(x, decimals)", 1, 2)(functools.partial(_to_decimals, Op.ROUND))
+function("floor(x, decimals)", 1, 2)(functools.partial(_to_decimals, Op.FLOOR))
 
 
 @function("rank(list, k)", 2)
@@ -207,7 +208,7 @@ def element(site: Site, items: Argument, position: Argument) -> Value:
     found = values.entries(items.value)
     index = values.number(position.value, position.span)
     if not index.static:
-        chosen = site.tagged(site.graph.make("missing", index, value="checked"))
+        chosen = site.tagged(site.graph.make(Op.MISSING, index, value="checked"))
         for place, entry in reversed(list(enumerate(items.numbers(), 1))):
             chosen = site.equal(index, site.graph.const(place)).select(entry, chosen)
         return chosen

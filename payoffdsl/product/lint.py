@@ -9,6 +9,7 @@ from typing import NamedTuple
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.syntax import tree
@@ -31,9 +32,9 @@ def _when_flat(payoff: Payoff, node: Node, levels: Mapping[str, float]) -> float
     """The value if every underlying stayed at the given level."""
 
     def rule(part: Node, args: tuple[Node, ...]) -> Node | None:
-        if part.op == "level":
+        if part.op == Op.LEVEL:
             return payoff.graph.const(levels[part.value[0]])
-        return args[0] if part.op == "lowest" else None
+        return args[0] if part.op == Op.LOWEST else None
 
     return float(payoff.facts.peek(rewrite([node], rule, lambda part: part.flags & LEVEL)[0]))
 

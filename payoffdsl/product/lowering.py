@@ -12,8 +12,9 @@ from payoffdsl.base import limits
 from payoffdsl.base.calendars import Calendar
 from payoffdsl.base.errors import Collector, PayoffError, error
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.product import operators, schedules, values
-from payoffdsl.product.context import Bindings, Context, Scope, on_date
+from payoffdsl.product.context import Context, Meanings, Scope, on_date
 from payoffdsl.product.formulas import Evaluator
 from payoffdsl.product.payoff import Change, Ending, EndOfHistory, Flow, History, Payoff
 from payoffdsl.product.schedules import DateRules
@@ -120,10 +121,10 @@ class Lowering:
                 return x
             self.payoff.term_inputs.setdefault(key, []).append(name)
             if name in inputs:
-                return self.graph.leaf("input", name)
+                return self.graph.leaf(Op.INPUT, name)
             self.context.facts.peek(x)  # a division by zero is reported here, at its own line
             inputs[name] = Fraction(0)
-            return x + self.graph.leaf("input", name)
+            return x + self.graph.leaf(Op.INPUT, name)
 
         if isinstance(value, list):
             return [entry(f"{key}[{place}]", x) for place, x in enumerate(value, 1)]
@@ -159,7 +160,7 @@ class Lowering:
             }
 
     def _statements(
-        self, body: Sequence[tree.Statement], scope: Scope, local: Bindings, guard: Node
+        self, body: Sequence[tree.Statement], scope: Scope, local: Meanings, guard: Node
     ) -> None:
         """`guard` is the condition, within this date's block, under which the body runs."""
         scope = scope._replace(local=local)
@@ -174,7 +175,7 @@ class Lowering:
                 return
 
     def _statement(
-        self, statement: tree.Statement, scope: Scope, local: Bindings, guard: Node
+        self, statement: tree.Statement, scope: Scope, local: Meanings, guard: Node
     ) -> None:
         match statement:
             case tree.If():
@@ -196,14 +197,14 @@ class Lowering:
             case tree.Require():
                 self._require(statement, scope)
 
-    def _if(self, statement: tree.If, scope: Scope, local: Bindings, guard: Node) -> None:
+    def _if(self, statement: tree.If, scope: Scope, local: Meanings, guard: Node) -> None:
         # After a mistake in the condition, an unknown one lets both branches be checked.
         holds = None
         with self.problems:
             test = statement.condition
             holds = values.condition(self.evaluator.value(test, scope), test.span)
-        holds = holds or self.graph.leaf("normal", len(self.graph.nodes)) >= 0
-        if holds.op == "const":
+        holds = holds or self.graph.leaf(Op.NORMAL, len(self.graph.nodes)) >= 0
+        if holds.op == Op.CONST:
             self._statements(
                 statement.then if holds.value else statement.otherwise, scope, local, guard
             )

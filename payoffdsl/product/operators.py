@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from payoffdsl.base.errors import Collector, Span, error
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Graph, Node, Origin
+from payoffdsl.graph.ops import Op
 from payoffdsl.product import schedules, values
 from payoffdsl.product.schedules import DateRules
 from payoffdsl.product.values import Day, Period, Value
@@ -38,10 +39,10 @@ class Site:
             self.graph.origins[node] = Origin(self.span, self.today)
         return node
 
-    def checked(self, op: str, *args: Node, safe: bool) -> Node:
+    def checked(self, op: Op, *args: Node, safe: bool) -> Node:
         """An operation with a domain. Unless it is `safe`, every path is checked against it."""
         node = self.tagged(self.graph.make(op, *args, value=None if safe else "checked"))
-        if node.static and op in ("pow", "exp"):
+        if node.static and op in (Op.POW, Op.EXP):
             with Collector():  # too large is refused now; out of the domain, only if it is needed
                 self.facts.peek(node)
         return node
@@ -61,20 +62,20 @@ class Site:
         return self.at_least(a, b) & self.at_least(b, a)
 
     def divide(self, a: Node, b: Node) -> Node:
-        return self.checked("div", a, b, safe=self.facts.sign(b) in (1, -1))
+        return self.checked(Op.DIV, a, b, safe=self.facts.sign(b) in (1, -1))
 
     def power(self, base: Node, exponent: Node) -> Node:
-        if base.op == exponent.op == "const":
-            return self.checked("pow", base, exponent, safe=False)
+        if base.op == exponent.op == Op.CONST:
+            return self.checked(Op.POW, base, exponent, safe=False)
         positive = self.facts.sign(base) == 1
-        if exponent.op == "const" or (exponent.static and not positive):
+        if exponent.op == Op.CONST or (exponent.static and not positive):
             whole = self.facts.ask(("whole", exponent), lambda known: known(exponent) % 1 == 0)
             if whole and abs(count := self.whole(exponent, self.span, "a power")) <= 1024:
                 result, square = self.graph.one, base
                 for bit in bin(abs(count))[:1:-1]:
                     result, square = result * square if bit == "1" else result, square * square
                 return self.tagged(result) if count >= 0 else self.divide(self.graph.one, result)
-        return self.checked("pow", base, exponent, safe=positive)
+        return self.checked(Op.POW, base, exponent, safe=positive)
 
 
 def arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -> Value:
@@ -85,7 +86,7 @@ def arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]
         return site.divide(x, y)
     if op == "^":
         return site.power(x, y)
-    return site.graph.make({"+": "add", "-": "sub", "*": "mul"}[op], x, y)
+    return site.graph.make({"+": Op.ADD, "-": Op.SUB, "*": Op.MUL}[op], x, y)
 
 
 def _date_arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -> Value:
@@ -124,7 +125,7 @@ def compare(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -
 
 def choose(when: Node, a: Value, b: Value, span: Span) -> Value:
     """`a if when else b`, for values of one kind."""
-    if when.op == "const":
+    if when.op == Op.CONST:
         return a if when.value else b
     if a is b or a == b:
         return a

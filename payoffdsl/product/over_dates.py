@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from payoffdsl.base.errors import error
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.product import schedules, values
 from payoffdsl.product.context import Context, Scope, dates_until, previous_date
@@ -144,15 +145,15 @@ def _extreme(site: Site, name: str, period: tuple[datetime.date, datetime.date],
     if x.static:
         return x
     if name == "min":
-        return site.graph.make("lowest", x, value=period)
+        return site.graph.make(Op.LOWEST, x, value=period)
     if name == "max":
         return -_extreme(site, "min", period, -x)
     if name == "any":
         return ~_extreme(site, "all", period, ~x)
-    if x.op == "and":
+    if x.op == Op.AND:
         return _extreme(site, name, period, x.args[0]) & _extreme(site, name, period, x.args[1])
     zero = site.graph.zero
-    if x.op == "not":
+    if x.op == Op.NOT:
         return ~site.at_least(_extreme(site, "max", period, _margin(~x)), zero)
     return site.at_least(_extreme(site, "min", period, _margin(x)), zero)
 
@@ -161,8 +162,8 @@ def _margin(condition: Node) -> Node:
     """A number that is positive where the condition holds and negative where it does not."""
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.op == "ge":
+        if node.op == Op.GE:
             return node.args[0] - node.args[1]
-        return args[0].min(args[1]) if node.op == "and" else -args[0]
+        return args[0].min(args[1]) if node.op == Op.AND else -args[0]
 
     return rewrite([condition], rule, lambda node: node.is_condition)[0]

@@ -52,7 +52,7 @@ class Ending:
     span: Span
 
 
-class Comparison(NamedTuple):
+class Compared(NamedTuple):
     """Link `link` of a chain such as `90 < A < 110`."""
 
     expr: tree.Compare
@@ -79,8 +79,8 @@ class Payoff:
     terms: dict[str, Value] = field(default_factory=dict)
     term_inputs: dict[str, list[str]] = field(default_factory=dict)
     fixings: dict[str, tuple[str, datetime.date]] = field(default_factory=dict)  # by input name
-    comparisons: list[Comparison] = field(default_factory=list)  # the first of each that is open
-    trail: list[Comparison | Change | Flow | Ending] = field(default_factory=list)  # of a replay
+    comparisons: list[Compared] = field(default_factory=list)  # the first of each that is open
+    trail: list[Compared | Change | Flow | Ending] = field(default_factory=list)  # of a replay
     unfinished: datetime.date | None = None  # the first date that a replay could not run
     states: dict[str, Value] = field(default_factory=dict)  # as of the valuation date
     # Each `over` as far as it is known, with the date on which it last changed.
@@ -95,3 +95,8 @@ def notional_of(payoff: Payoff, known: Known) -> float:
         if name.lower() in _NOTIONAL_NAMES and isinstance(value, Node) and not value.is_condition:
             return float(known(value))
     return max(fixed, default=0.0)
+
+
+def loss_level(invested: float) -> float:
+    """A total payout below this is a loss. Getting back the notional, less binary noise, is not."""
+    return invested - 1e-9 * max(abs(invested), 1)

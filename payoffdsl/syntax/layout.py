@@ -14,17 +14,17 @@ _STARTS_CLAUSE = re.compile(r"[ \t]*((pay|let|state|on|terms|table|stop)\b|\w+ *
 
 
 @dataclass
-class Line:
+class LogicalLine:
     """One line, or several while a bracket is open, with the lines indented under it."""
 
     span: Span
     text: str  # straightened, from the first character of the span to its last
     indent: str
     broken: bool = False
-    body: list[Line] = field(default_factory=list)
+    body: list[LogicalLine] = field(default_factory=list)
 
 
-def _logical_lines(source: Source, text: str, problems: Collector) -> Iterator[Line]:
+def _logical_lines(source: Source, text: str, problems: Collector) -> Iterator[LogicalLine]:
     start = 0
     comment: int | None = None
     opened: list[int] = []
@@ -50,7 +50,7 @@ def _logical_lines(source: Source, text: str, problems: Collector) -> Iterator[L
             if content := whole.lstrip():
                 indent = whole[: len(whole) - len(content)]
                 span = Span(source, start + len(indent), start + len(whole))
-                yield Line(span, content, indent, broken=bool(opened))
+                yield LogicalLine(span, content, indent, broken=bool(opened))
             start, opened = mark.end(), []
 
 
@@ -61,9 +61,9 @@ def _depth_order(one: str, other: str) -> int | None:
     return orders.pop() if len(orders) == 1 else None
 
 
-def nest(source: Source, text: str, problems: Collector) -> list[Line]:
-    top: list[Line] = []
-    levels: list[list[Line]] = [top]
+def nest(source: Source, text: str, problems: Collector) -> list[LogicalLine]:
+    top: list[LogicalLine] = []
+    levels: list[list[LogicalLine]] = [top]
     for line in _logical_lines(source, text, problems):
         if not top:
             top.append(line)

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import sys
 from typing import TypeVar
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Collector, Source, Span, error
-from payoffdsl.base.files import source_of, straighten
+from payoffdsl.base.recursion import room_to_recurse
+from payoffdsl.base.text import source_of, straighten
 from payoffdsl.syntax import tree
-from payoffdsl.syntax.layout import Line, nest
+from payoffdsl.syntax.layout import LogicalLine, nest
 from payoffdsl.syntax.lines import Opener, parse_line
 from payoffdsl.syntax.mistakes import check_commas
 from payoffdsl.syntax.tables import read_table
 
 T = TypeVar("T")
-
-# Formulas are walked recursively, several frames to a level, as deep as the limit allows.
-sys.setrecursionlimit(max(sys.getrecursionlimit(), 20 * limits.FORMULA_DEPTH.most))
 
 
 def parse(source: Source, problems: Collector) -> tree.File:
@@ -25,6 +22,7 @@ def parse(source: Source, problems: Collector) -> tree.File:
     return _Assembler(source, problems).file()
 
 
+@room_to_recurse()
 def parse_formula(text: str, name: str) -> tree.Expr:
     """A value given outside the file, such as by `--set`."""
     source = source_of(text, name, limits.PRODUCT_BYTES)
@@ -72,7 +70,7 @@ class _Assembler:
     def all(self, kind: type[T]) -> tuple[T, ...]:
         return tuple(item for item in self.items if isinstance(item, kind))
 
-    def parsed(self, line: Line, start: str) -> tree.Syntax | None:
+    def parsed(self, line: LogicalLine, start: str) -> tree.Syntax | None:
         if line.broken:
             return None
         with self.problems:
@@ -90,7 +88,7 @@ class _Assembler:
             return node
         return None
 
-    def top_line(self, line: Line) -> None:
+    def top_line(self, line: LogicalLine) -> None:
         match self.parsed(line, "top"):
             case None if line.text.lower().startswith("on"):
                 self.statements(line.body)
@@ -113,14 +111,14 @@ class _Assembler:
             case item:
                 self.items.append(item)
 
-    def body(self, opener: Opener, line: Line) -> tuple[tree.Statement, ...]:
+    def body(self, opener: Opener, line: LogicalLine) -> tuple[tree.Statement, ...]:
         return (opener.inline,) if opener.inline else self.statements(line.body)
 
-    def statements(self, lines: list[Line]) -> tuple[tree.Statement, ...]:
+    def statements(self, lines: list[LogicalLine]) -> tuple[tree.Statement, ...]:
         """Built last line first, so that each `else` is ready when its `if` is reached."""
         built: list[tree.Statement] = []
         otherwise: tuple[tree.Statement, ...] = ()
-        waiting: Line | None = None
+        waiting: LogicalLine | None = None
         chained = 0
         for line in reversed(lines):
             node = self.parsed(line, "statement")
@@ -146,6 +144,6 @@ class _Assembler:
             self.stray_else(waiting)
         return tuple(reversed(built))
 
-    def stray_else(self, line: Line) -> None:
+    def stray_else(self, line: LogicalLine) -> None:
         hint = "give it the same indentation as its `if`"
         self.problems.error("this `else` has no `if` just above it", line.span, hint)

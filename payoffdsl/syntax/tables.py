@@ -7,7 +7,7 @@ import re
 from payoffdsl.base import spellings
 from payoffdsl.base.errors import Span, error
 from payoffdsl.syntax import tree
-from payoffdsl.syntax.layout import Line
+from payoffdsl.syntax.layout import LogicalLine
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CELL = re.compile(
@@ -19,7 +19,7 @@ _BLANKS = ("-", "--", "n/a", "na", "n.a.", "none")
 _TRUTHS = {"true": "true", "yes": "true", "false": "false", "no": "false"}
 
 
-def _cells(row: Line, commas_separate: bool) -> list[tuple[str, Span]]:
+def _cells(row: LogicalLine, commas_separate: bool) -> list[tuple[str, Span]]:
     text = row.text.replace(",", ";") if commas_separate else row.text
     source, start = row.span.source, row.span.start
     return [(m[0], Span(source, start + m.start(), start + m.end())) for m in _CELL.finditer(text)]
@@ -43,7 +43,7 @@ def _column(cells: list[tuple[str, Span]], is_first: bool) -> tuple[tree.Expr, .
     return tuple(built[span] for _, span in cells)
 
 
-def read_table(heading: tree.Heading, lines: list[Line]) -> list[tree.Term]:
+def read_table(heading: tree.Heading, lines: list[LogicalLine]) -> list[tree.Term]:
     """The table's schedule, then its columns, as terms."""
     lines = [line for line in lines if not re.fullmatch(r"[-=|+:\s]+", line.text)]
     if len(lines) < 2:

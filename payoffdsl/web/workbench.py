@@ -10,22 +10,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from payoffdsl.base import files, limits
+from payoffdsl.answers.answer import tables_of
+from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, Span, error
 from payoffdsl.base.spellings import exact_number
-from payoffdsl.desk import library
+from payoffdsl.base.text import decode, source_of
+from payoffdsl.compiler.cache import Compiler
 from payoffdsl.desk.diagram import payoff_diagram
-from payoffdsl.desk.inputs import Market, Product, bind, checked_product, parse_market
 from payoffdsl.desk.ladder import SPOTS, ladder
 from payoffdsl.desk.outcomes import outcomes
 from payoffdsl.desk.price import price
-from payoffdsl.desk.solve import solve
+from payoffdsl.desk.solve import as_written, solve
 from payoffdsl.desk.surface import models_table
-from payoffdsl.estimate.compilation import Compiler
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.running import Options, Settings, estimate_of
+from payoffdsl.inputs import library
+from payoffdsl.inputs.binding import bind, spots_of
+from payoffdsl.inputs.markets import Market, parse_market
+from payoffdsl.inputs.products import Product, checked_product, tree_of
 from payoffdsl.pages import charts
 from payoffdsl.pages.report import headline, report, tables_html
+from payoffdsl.sampling.estimates import estimate_of
+from payoffdsl.sampling.options import Options, Sampling
 from payoffdsl.syntax import tree
 
 Json = dict[str, Any]
@@ -40,7 +45,7 @@ _SETTING = re.compile(
 
 @functools.lru_cache(maxsize=4)
 def _product(text: str) -> Product:
-    return checked_product(files.source_of(text, "product", limits.PRODUCT_BYTES), {}, _COMPILER)
+    return checked_product(source_of(text, "product", limits.PRODUCT_BYTES), {}, _COMPILER)
 
 
 @dataclass(frozen=True)
@@ -94,9 +99,9 @@ def _field(group: str, name: str, span: Span) -> Json:
 def _term_fields(product: Product) -> list[Json]:
     return [
         {**_field("", term.name, term.written), "numeric": _is_numeric(term.value)}
-        for term in product._file.terms
+        for term in tree_of(product).terms
         if term.written
-        and "\n" not in product._file.source.text[term.written.start : term.written.end]
+        and "\n" not in tree_of(product).source.text[term.written.start : term.written.end]
     ]
 
 
@@ -109,7 +114,7 @@ def _is_numeric(value: tree.Expr) -> bool:
 
 
 def _market_fields(text: str) -> list[Json]:
-    source, section = files.source_of(text, "market", limits.MARKET_BYTES), ""
+    source, section = source_of(text, "market", limits.MARKET_BYTES), ""
     fields: list[Json] = []
     for found in _SETTING.finditer(source.text):
         section = (found["section"] or section).removeprefix("underlyings.").replace('"', "")
@@ -139,7 +144,7 @@ def check(request: Request) -> Json:
 def first_price(request: Request) -> Json:
     """Something to see while the Greeks and the charts are worked out."""
     product, market, options = request.inputs(share=2)
-    pricing = Pricing(bind(product, market, None), Settings.of(options), "none", check_steps=False)
+    pricing = Pricing(bind(product, market, None), Sampling.of(options), "none", check_steps=False)
     found = estimate_of(pricing.run().by_scramble["price"])
     return {"panels": {"headline": headline(found, product.currency)}}
 
@@ -153,9 +158,9 @@ def figures(request: Request) -> Json:
         "headline": headline(valuation.price, valuation.currency, expected)
         + (f'<ul class="warnings">{notes}</ul>' if notes else ""),
         "outcome-charts": diagram + charts.payout_chart(expected),
-        "greeks": tables_html(valuation._tables()),
+        "greeks": tables_html(tables_of(valuation)),
         "models": tables_html([models_table(bind(product, market, None))]),
-        "outcomes": tables_html(expected._tables()),
+        "outcomes": tables_html(tables_of(expected)),
     }
     return {"panels": panels, "price": valuation.price.value, "notional": expected.notional}
 
@@ -165,8 +170,8 @@ def ladders(request: Request) -> Json:
     found = ladder(product, market, {"spot": SPOTS}, **options)
     return {
         "panels": {
-            "ladder-charts": "".join(charts.ladder_charts(found)),
-            "ladder": tables_html(found._tables()),
+            "ladder-charts": "".join(charts.ladder_charts(found, spots_of(product, market))),
+            "ladder": tables_html(tables_of(found)),
         }
     }
 
@@ -175,7 +180,8 @@ def solved(request: Request) -> Json:
     if (target := exact_number(request.text("price"))) is None:
         raise error("type the price to solve for, as a number")
     product, market, options = request.inputs()
-    return {"text": solve(product, market, request.text("term"), float(target), **options)._text}
+    solution = solve(product, market, request.text("term"), float(target), **options)
+    return {"text": as_written(solution)}
 
 
 def reported(request: Request) -> Json:
@@ -189,9 +195,7 @@ def decoded(request: Request) -> Json:
         data = base64.b64decode(request.text("bytes"))
     except ValueError:
         raise error("the file did not arrive whole") from None
-    return {
-        "text": files.source_of(files.decode(data, "the file"), "the file", limits.SHEET_BYTES).text
-    }
+    return {"text": source_of(decode(data, "the file"), "the file", limits.SHEET_BYTES).text}
 
 
 def bundled_products(request: Request) -> Json:

@@ -13,7 +13,7 @@ from payoffdsl.base.arrays import Array
 _LEAST_SLOPE = 1e-9
 
 
-class Table:
+class Tabulated:
     """Row 0 is the function itself. It goes on straight past the ends of the grid.
 
     Arguments may have a row for each bump too. They differ so little that one slope serves all.

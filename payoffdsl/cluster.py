@@ -13,9 +13,14 @@ from typing import Any
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import error
-from payoffdsl.desk.inputs import Market, Product, bind, version
+from payoffdsl.base.identity import version
+from payoffdsl.base.parallel import in_order, on_threads
 from payoffdsl.estimate.pricing import Dispatch, Pricing
-from payoffdsl.estimate.running import Settings, Task, in_order, on_threads
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market
+from payoffdsl.inputs.products import Product
+from payoffdsl.sampling.batches import Task
+from payoffdsl.sampling.options import Sampling
 
 _BATCHES_PER_TASK = 8
 _COMPILING = threading.Lock()
@@ -48,8 +53,8 @@ def connected(address: str) -> Iterator[tuple[Any, int]]:
 
 @functools.lru_cache(maxsize=2)
 def _pricing(job: bytes) -> Pricing:
-    product, market, settings, greeks = pickle.loads(job)  # made by `batches_on`, never by a user
-    return Pricing(bind(product, market, settings.steps), settings, greeks, check_steps=False)
+    product, market, sampling, greeks = pickle.loads(job)  # made by `batches_on`, never by a user
+    return Pricing(bind(product, market, sampling.steps), sampling, greeks, check_steps=False)
 
 
 def _batch_sums(job: bytes, tasks: list[Task]) -> list[Array]:
@@ -60,9 +65,9 @@ def _batch_sums(job: bytes, tasks: list[Task]) -> list[Array]:
 
 @contextmanager
 def batches_on(
-    address: str, product: Product, market: Market, settings: Settings, greeks: str
+    address: str, product: Product, market: Market, sampling: Sampling, greeks: str
 ) -> Iterator[Dispatch]:
-    job = pickle.dumps((product, market, replace(settings, progress=None), greeks))
+    job = pickle.dumps((product, market, replace(sampling, progress=None), greeks))
     with connected(address) as (client, ahead):
 
         def dispatch(tasks: Iterable[Task]) -> Iterator[Array]:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.estimate import numbers
 from payoffdsl.graph.facts import Known
 from payoffdsl.models.simulation import Simulation
+from payoffdsl.sampling import numbers
 
 SCRAMBLES = 16
 _SOBOL_DIMENSIONS = 512

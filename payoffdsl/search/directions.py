@@ -5,7 +5,7 @@ crossings are chosen at random, their roots are found by replaying the model, an
 
     jump × φ(root) × (∂g/∂θ) / (∂g/∂u) / (its chance of being chosen)
 
-to the pathwise derivative. The cost is linear in the number of surfaces.
+to the pathwise derivative. The cost is linear in the number of boundaries.
 
 Monotone surfaces all use the common line. Any other may be flat along that line, or touch it, so
 it is searched along one of three directions, two of them random. Each direction counts in
@@ -20,21 +20,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.estimate.compilation import Compilation
-from payoffdsl.estimate.crossings import Family, Lines, Terms
-from payoffdsl.estimate.paths import PathMaker
+from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.graph.facts import Known
-from payoffdsl.jumps.surfaces import Surfaces
+from payoffdsl.jumps.boundaries import Boundaries
+from payoffdsl.sampling.paths import PathMaker
+from payoffdsl.search.family import Contributions, Family
+from payoffdsl.search.lines import Lines
 
 _PILOT_PATHS = 256
 _PICKS = 3.0  # crossings on each path
 
 
 def measured_scales(
-    compilation: Compilation, engine: str, surfaces: Surfaces, known: Known, normals: Array
+    compilation: Compilation, engine: str, boundaries: Boundaries, known: Known, normals: Array
 ) -> dict[str, float]:
     kernel = compilation.kernel(
-        engine, [side for pair in surfaces.scales.values() for side in pair]
+        engine, [side for pair in boundaries.scales.values() for side in pair]
     )
     sides = np.nan_to_num(kernel.values(kernel.program.bind(known), list(normals))).clip(
         -1e100, 1e100
@@ -44,7 +45,7 @@ def measured_scales(
     sizes = np.where(spread > 0, spread, gaps.std(axis=1)) + 1e-4 * np.median(
         abs(sides[::2]), axis=1
     )
-    return dict(zip(surfaces.scales, map(float, 1 / (sizes + 1e-9)), strict=True))
+    return dict(zip(boundaries.scales, map(float, 1 / (sizes + 1e-9)), strict=True))
 
 
 def pilot_normals(maker: PathMaker) -> Array:
@@ -53,11 +54,11 @@ def pilot_normals(maker: PathMaker) -> Array:
 
 
 class BoundarySearch:
-    def __init__(self, compilation: Compilation, engine: str, surfaces: Surfaces) -> None:
-        self.compilation, self.engine, self.surfaces = compilation, engine, surfaces
+    def __init__(self, compilation: Compilation, engine: str, boundaries: Boundaries) -> None:
+        self.compilation, self.engine, self.boundaries = compilation, engine, boundaries
         self.families = [
-            Family(compilation, engine, surfaces.payoff, gs, monotone)
-            for gs, monotone in ((surfaces.monotone, True), (surfaces.general, False))
+            Family(compilation, engine, boundaries.payoff, gs, monotone)
+            for gs, monotone in ((boundaries.monotone, True), (boundaries.general, False))
             if gs
         ]
 
@@ -66,12 +67,12 @@ class BoundarySearch:
         self.maker = maker
         normals = pilot_normals(maker)
         known = known.bumped(
-            measured_scales(self.compilation, self.engine, self.surfaces, known, normals)
+            measured_scales(self.compilation, self.engine, self.boundaries, known, normals)
         )
         squares = {family: np.zeros((2, family.count)) for family in self.families}
         seed = np.random.SeedSequence([maker.seed, 3])
         if any(family.count > _PICKS for family in self.families):
-            for family, terms in self.terms(known, normals, seed):
+            for family, terms in self.contributions(known, normals, seed):
                 for row, values in zip(squares[family], (terms.jump**2, None), strict=True):
                     row += np.bincount(terms.surface, values, family.count)
         for family, (total, count) in squares.items():
@@ -80,9 +81,9 @@ class BoundarySearch:
                 family.relevance = np.sqrt((total + mean) / (count + 1) / mean + 0.01)
         return known
 
-    def terms(
+    def contributions(
         self, known: Known, normals: Array, seed: np.random.SeedSequence, picks: float = _PICKS
-    ) -> Iterator[tuple[Family, Terms]]:
+    ) -> Iterator[tuple[Family, Contributions]]:
         generator = np.random.default_rng(seed)
         # The scan holds every surface's g for every path, so many surfaces mean fewer paths.
         size = max(64, 2_000_000 // max(len(normals), *(family.count for family in self.families)))
@@ -92,7 +93,7 @@ class BoundarySearch:
                 chance = np.asarray(generator.random(part.shape[1]))
                 direction, *others = self._directions(family, part.shape, generator)
                 lines = Lines.through(part, direction)
-                for terms in family.terms(known, lines, others, picks, chance):
+                for terms in family.contributions(known, lines, others, picks, chance):
                     yield family, terms._replace(path=terms.path + first)
 
     def _directions(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import JUMP, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.trends import Trend, trends
 from payoffdsl.graph.walk import postorder, rewrite
 from payoffdsl.jumps.rounding import without_fine_steps
@@ -24,7 +25,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
-class Surfaces:
+class Boundaries:
     payoff: Node  # jumps only where one of the functions below changes sign
     monotone: list[Node]  # continuous, and cross the line once; comparisons are merged into them
     general: list[Node]
@@ -32,13 +33,13 @@ class Surfaces:
     scales: dict[str, tuple[Node, Node]]  # by input: the two sides from which it is to be measured
 
 
-def surfaces_of(payoff: Node, simulation: Simulation, facts: Facts) -> Surfaces:
+def boundaries_of(payoff: Node, simulation: Simulation, facts: Facts) -> Boundaries:
     graph = payoff.graph
     payoff = without_fine_steps([payoff])[0]
     is_discrete = discreteness()
 
     def of_leaf(leaf: Node) -> Trend:
-        is_rising = leaf.op == "level" and leaf.value[0] in simulation.rising
+        is_rising = leaf.op == Op.LEVEL and leaf.value[0] in simulation.rising
         return 1 if is_rising and simulation.level(leaf).is_moved else None
 
     trend = trends(facts, of_leaf)
@@ -49,29 +50,29 @@ def surfaces_of(payoff: Node, simulation: Simulation, facts: Facts) -> Surfaces:
     comparisons: dict[Node, Node] = {}
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-        if node.op == "ge" and not all(map(is_discrete, node.args)):
+        if node.op == Op.GE and not all(map(is_discrete, node.args)):
             origin = graph.origins.get(node)
             kind = (origin and origin.span, *(arg if arg.static else None for arg in args))
             name = names.setdefault(kind, f"scale.{len(names)}")
             scales[name] = (node.args[0], node.args[1])
             offset = OFFSET * (1 + len(comparisons) * _GOLDEN % 1)
-            g = (args[0] - args[1]) * graph.leaf("known", name) + offset
+            g = (args[0] - args[1]) * graph.leaf(Op.KNOWN, name) + offset
             margins[node] = comparisons[node] = g
             return g >= 0
-        if node.op in ("and", "not") and trend(node):
+        if node.op in (Op.AND, Op.NOT) and trend(node):
             parts = [margins[arg] for arg in node.args]
-            margins[node] = parts[0].min(parts[1]) if node.op == "and" else -parts[0]
+            margins[node] = parts[0].min(parts[1]) if node.op == Op.AND else -parts[0]
         return None
 
     moved = rewrite([payoff], rule, lambda node: node.flags & JUMP)[0]
     # A monotone condition is one surface, unless all that use it are part of a larger one.
     outermost = [
-        arg.args[0] if arg.op == "not" else arg
+        arg.args[0] if arg.op == Op.NOT else arg
         for node in order
-        if node not in margins or node.op == "ge"
+        if node not in margins or node.op == Op.GE
         for arg in node.args
         if arg in margins and trend(arg)
     ]
     monotone = [margins[node] for node in dict.fromkeys(outermost)]
     general = [g for node, g in comparisons.items() if not trend(node)]
-    return Surfaces(moved, monotone, general, comparisons, scales)
+    return Boundaries(moved, monotone, general, comparisons, scales)

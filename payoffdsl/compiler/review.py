@@ -10,6 +10,7 @@ from dataclasses import replace
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.jumps.removal import Treated
 from payoffdsl.models.simulation import Simulation
@@ -23,9 +24,9 @@ def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
     graph, found = simulation.graph, [x for x in treated.roots.items() if x[1].barrier]
 
     def at_spot(node: Node, args: tuple[Node, ...]) -> Node | None:
-        is_level = node.op == "level"
+        is_level = node.op == Op.LEVEL
         return (
-            graph.leaf("input", simulation.models[node.value[0]].asset.spot) if is_level else None
+            graph.leaf(Op.INPUT, simulation.models[node.value[0]].asset.spot) if is_level else None
         )
 
     pairs = [root.barrier for _, root in found if root.barrier]

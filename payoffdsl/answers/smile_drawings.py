@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from payoffdsl.desk.drawing import RED, Drawing
+from payoffdsl.answers.drawing import RED, Drawing
 from payoffdsl.fitting.local_vol import LocalVolFit
 
 _MOST_LABELS = 8

@@ -1,0 +1,40 @@
+"""Numbers as text."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from payoffdsl.product.status import Plain
+    from payoffdsl.sampling.estimates import Estimate
+
+
+def amount(value: float) -> str:
+    return f"{value + 0.0:,.10g}" if abs(value) >= 1e4 else f"{value + 0.0:.8g}"
+
+
+def shown(value: Plain) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(shown, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if isinstance(value, str) else amount(value)
+
+
+def percent(share: float) -> str:
+    return f"{round(100 * share, 1) + 0.0:.1f}%"
+
+
+def digits(estimate: Estimate, scale: float = 1.0) -> tuple[str, str]:
+    """The value and its standard error, to the second digit of the error."""
+    value, stderr = estimate.value * scale, estimate.stderr * abs(scale)
+    if max(abs(value), stderr) < 1e-11:
+        return "0", "0"
+    places = 1 - math.floor(math.log10(max(stderr, abs(value) * 1e-5)))
+    places = min(max(places, 0), 12)
+    return f"{round(value, places) + 0.0:,.{places}f}", f"{stderr:,.{places}f}"
+
+
+def with_error(estimate: Estimate, scale: float = 1.0) -> str:
+    return " ± ".join(digits(estimate, scale))

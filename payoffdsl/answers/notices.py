@@ -1,0 +1,22 @@
+"""The warnings that go with an answer."""
+
+from __future__ import annotations
+
+from payoffdsl.base.errors import Diagnostic
+from payoffdsl.engines.choice import SLOW_PATH_NOTICE
+from payoffdsl.inputs.products import Product
+from payoffdsl.sampling.options import Options, Sampling
+
+
+def engine_notice(options: Options, sampling: Sampling) -> list[str]:
+    return (
+        [SLOW_PATH_NOTICE] if sampling.engine == "numpy" and options.get("engine") is None else []
+    )
+
+
+def messages(
+    product: Product, options: Options, sampling: Sampling, *found: Diagnostic
+) -> tuple[str, ...]:
+    """Every warning once, on one line each."""
+    lines = [item.one_line() for item in (*product.warnings, *found)]
+    return tuple(dict.fromkeys([*engine_notice(options, sampling), *lines]))

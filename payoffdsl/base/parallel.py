@@ -1,0 +1,52 @@
+"""Work on several threads or workers, with results in order."""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from payoffdsl.base import limits
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+def cores() -> int:
+    """Those that this process may use: a container's quota counts, as affinity does."""
+    from loky import cpu_count
+
+    return min(int(cpu_count()), limits.THREADS.most)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def in_order(submit: Callable[[A], Future[B]], items: Iterable[A], ahead: int) -> Iterator[B]:
+    """Results in the order of the items, with only a few under way, so that memory stays flat."""
+    pending: deque[Future[B]] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iterator[B]:
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        if threads == 1:
+            yield from map(work, items)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            yield from in_order(lambda item: pool.submit(work, item), items, 2 * threads)

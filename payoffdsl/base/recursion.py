@@ -1,0 +1,26 @@
+"""Formulas are walked recursively, several frames to a level, as deep as their limit allows."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from payoffdsl.base import limits
+
+_LOCK = threading.Lock()
+_earlier_limits: list[int] = []
+
+
+@contextmanager
+def room_to_recurse() -> Iterator[None]:
+    """Python's limit is the whole process's, so it is put back when the last walk ends."""
+    with _LOCK:
+        _earlier_limits.append(sys.getrecursionlimit())
+        sys.setrecursionlimit(max(_earlier_limits[-1], 20 * limits.FORMULA_DEPTH.most))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            sys.setrecursionlimit(_earlier_limits.pop())

@@ -1,0 +1,29 @@
+"""About payoffdsl itself."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from payoffdsl.answers.answer import Answer
+from payoffdsl.cli.options import engine_option, with_progress
+from payoffdsl.cli.output import answers
+
+
+@click.command()
+@answers
+@click.option(
+    "--only",
+    multiple=True,
+    metavar="SECTION",
+    help="accuracy, speed, surfaces, bump, dates, models, threads, memory, start or book.",
+)
+@click.option("--seconds", default=1.0, show_default=True, help="For each timed run.")
+@engine_option
+@with_progress
+def bench(**arguments: Any) -> Answer:
+    """Measures speed and accuracy, beside DAL if it is installed."""
+    from payoffdsl.bench.suite import run
+
+    return run(**arguments)

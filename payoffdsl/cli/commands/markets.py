@@ -1,0 +1,43 @@
+"""About a market alone."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import payoffdsl
+from payoffdsl.answers.answer import Answer
+from payoffdsl.cli.options import currency_option, with_market
+from payoffdsl.cli.output import answers
+
+
+@click.command()
+@answers
+@with_market
+@click.option("--underlying", help="Needed if several have a surface.")
+@currency_option
+def calibrate(**arguments: Any) -> Answer:
+    """Fits Heston's model to a volatility surface."""
+    return payoffdsl.calibrate(**arguments)
+
+
+@click.command()
+@answers
+@with_market
+@click.option("--underlying", help="[default: all that have a surface]")
+@currency_option
+@click.option(
+    "--picture",
+    type=click.Path(path_type=Path),
+    help="Draw the smiles and the local vol in this .png, .svg or .pdf file.",
+)
+def surface(picture: Path | None, **arguments: Any) -> Answer:
+    """Each quoted vol beside the fitted local volatility's, as a table and a picture."""
+    found = payoffdsl.surface(**arguments)
+    if picture:
+        found.to_picture(picture)
+    hint = "To draw the smiles and the local vol, add --picture smiles.png"
+    click.echo(f"Wrote {picture}" if picture else hint, err=True)
+    return found

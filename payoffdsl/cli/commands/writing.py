@@ -1,0 +1,141 @@
+"""For whoever is writing a product."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import payoffdsl
+from payoffdsl.answers.answer import Answer
+from payoffdsl.base import files
+from payoffdsl.base.errors import PayoffError, error
+from payoffdsl.cli.options import (
+    assignments,
+    greeks_option,
+    set_option,
+    simulation_options,
+    with_product,
+)
+from payoffdsl.cli.output import answers
+from payoffdsl.inputs import library
+
+
+@click.command()
+@click.argument("file")
+@set_option
+@click.option(
+    "--market",
+    metavar="FILE",
+    help="Check this market too, and that it has all that the product needs.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def check(file: str, terms: Sequence[str], market: str | None, as_json: bool) -> None:
+    """Reports every mistake in a product, without pricing it."""
+    from payoffdsl.inputs.binding import bind
+
+    found: list[payoffdsl.Diagnostic] = []
+    try:
+        product = payoffdsl.load_product(file, assignments(terms))
+        found += product.warnings
+    except PayoffError as cause:
+        found += cause.diagnostics
+    try:
+        loaded = None if market is None else payoffdsl.load_market(market)
+        if loaded and not any(item.severity == "error" for item in found):
+            found += bind(product, loaded, None).warnings
+    except PayoffError as cause:
+        found += cause.diagnostics
+    found = list(dict.fromkeys(found))
+    errors, warnings = (
+        [x.one_line() for x in found if x.severity == kind] for kind in ("error", "warning")
+    )
+    if as_json:
+        click.echo(json.dumps({"errors": errors, "warnings": warnings}, indent=2))
+    if errors:
+        raise PayoffError(found)
+    for item in found:
+        click.echo(f"{item}\n", err=True)
+    if not as_json:
+        click.echo(f"{file}: no errors" + (f"; see the {len(warnings)} above" if warnings else ""))
+
+
+@click.command()
+@answers
+@click.argument("name", default=library.DEFAULT)
+@set_option
+@greeks_option
+@simulation_options
+def demo(name: str, terms: Sequence[str], **arguments: Any) -> Answer:
+    """Prices a bundled product on its sample market, with few paths. `payoff new` lists them."""
+    from payoffdsl.desk.price import on_a_sample_market
+    from payoffdsl.engines.choice import choose_engine
+
+    product, market = library.paths(name)
+    loaded = payoffdsl.load_product(product, assignments(terms))
+    if arguments["paths"] is None:  # a first look should take seconds
+        arguments["paths"] = 256 if choose_engine(arguments["engine"]) == "numpy" else 16_384
+    valuation = payoffdsl.price(loaded, payoffdsl.load_market(market), **arguments)
+    return on_a_sample_market(valuation, f"To start from this product: payoff new {product.stem}")
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.argument("target", required=False, type=click.Path(path_type=Path))
+def new(name: str | None, target: Path | None) -> None:
+    """Copies a bundled product and its sample market to start from, or lists them."""
+    if name is None:
+        for known in library.names():
+            summary = library.paths(known)[0].read_text(encoding="utf-8").partition("\n")[0]
+            click.echo(f"{known:28}{summary.lstrip('# ')}")
+        return
+    sources = library.paths(name)
+    stem = (target or Path()) / sources[0].stem if target is None or target.is_dir() else target
+    copies = [stem.with_suffix(source.suffix) for source in sources]
+    for copy in copies:
+        if copy.exists():
+            raise error(
+                f"{copy} already exists", hint=f"give another name: payoff new {name} my_note"
+            )
+    for source, copy in zip(sources, copies, strict=True):
+        files.write_text(copy, source.read_text(encoding="utf-8"))
+    click.echo(
+        f"Wrote {copies[0]} and a sample market. Next:\n"
+        f"  payoff price {copies[0]} --market {copies[1]}"
+    )
+
+
+@click.command()
+@answers
+@with_product
+@click.option("--fixings", required=True, metavar="FILE", help="The path, as CSV or xlsx.")
+def replay(**arguments: Any) -> Answer:
+    """Runs a product on one path, and lists each comparison and payment."""
+    return payoffdsl.replay(**arguments)
+
+
+@click.command()
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8765,
+    show_default=True,
+    help="0 takes any free one.",
+)
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+def serve(port: int, no_browser: bool) -> None:
+    """Opens the workbench, a local page for editing and pricing."""
+    import threading
+    import webbrowser
+
+    from payoffdsl.web.server import make_server
+
+    with make_server(port) as server:
+        address = f"http://127.0.0.1:{server.server_port}/"
+        click.echo(f"The workbench is at {address} (Ctrl-C stops it)")
+        if not no_browser:
+            threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+        server.serve_forever()

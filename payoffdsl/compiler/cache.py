@@ -1,0 +1,84 @@
+"""Keeps compilations, and binds them to the numbers of each trade and market."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass, replace
+
+from payoffdsl.base.errors import Diagnostic
+from payoffdsl.compiler.compilation import Compilation
+from payoffdsl.compiler.driver import compile_product
+from payoffdsl.compiler.review import barriers_of, review
+from payoffdsl.graph.exact import Number
+from payoffdsl.graph.facts import Known
+from payoffdsl.market.records import MarketData
+from payoffdsl.market.setting import setting_for, unmoved
+from payoffdsl.product import lint, terms
+from payoffdsl.syntax import tree
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A compilation with the numbers of one trade and one market."""
+
+    compilation: Compilation
+    inputs: dict[str, Number]
+    known: Known
+    warnings: tuple[Diagnostic, ...]
+
+    @property
+    def quotes(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.inputs.items()}
+
+
+class Compiler:
+    """Keeps recent compilations, and reuses one wherever only numbers have changed."""
+
+    def __init__(self, most_nodes: int = 1_500_000) -> None:
+        self._recent: list[tuple[object, Compilation]] = []
+        self._most_nodes = most_nodes
+        self.compilations = 0
+        self._lock = threading.Lock()
+
+    def bind(self, file: tree.File, market: MarketData, steps: int | None) -> Bound:
+        setting, quotes, warnings = setting_for(market, file)
+        key = (terms.shape(file), setting, steps)
+        literals = terms.literal_inputs(file)
+        with self._lock:
+            for entry in [entry for entry in self._recent if entry[0] == key]:
+                compilation = entry[1]
+                wanted = compilation.payoff.fixings
+                closes = {name: x for name, place in wanted.items() if (x := market.close(*place))}
+                inputs = {**compilation.facts.inputs, **literals, **closes, **quotes}
+                known = Known(inputs, unmoved(inputs, market))
+                if len(closes) == len(wanted) and compilation.facts.hold_for(known):
+                    self._recent.remove(entry)
+                    self._recent.append(entry)
+                    return _reviewed(Bound(compilation, inputs, known, warnings), file, market)
+        compilation = compile_product(file, market, setting, quotes, steps)
+        with self._lock:
+            self.compilations += 1
+            self._recent.append((key, compilation))
+            while len(self._recent) > 1 and self._size() > self._most_nodes:
+                del self._recent[0]
+        inputs = dict(compilation.facts.inputs)
+        known = Known(inputs, unmoved(inputs, market))
+        return _reviewed(Bound(compilation, inputs, known, warnings), file, market)
+
+    def _size(self) -> int:
+        return sum(len(compilation.graph.nodes) + 20_000 for _, compilation in self._recent)
+
+
+def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
+    """Adds the checks that need these numbers, and the direction of the line."""
+    compilation = bound.compilation
+    simulation, payoff = compilation.simulation, compilation.payoff
+    spots = {name: float(spot) for name, spot in market.spots.items()}
+    scales = compilation.extra(lint.scales, lambda: lint.scales(payoff, file, spots))
+    barriers = compilation.extra(barriers_of, lambda: barriers_of(simulation, compilation.treated))
+    spans = {name: getattr(market.assets[name].vol, "span", None) for name in simulation.models}
+    found = review(simulation, barriers, bound.known, spans)
+    direction = simulation.drivers.line(bound.known)[0]
+    bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
+    own = (*payoff.warnings, *lint.mismatched(scales, bound.known))
+    return replace(bound, warnings=(*bound.warnings, *own, *found))

@@ -1,0 +1,93 @@
+"""What the compiler gives: every stage's result for one product in one setting."""
+
+from __future__ import annotations
+
+import datetime
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from payoffdsl.compiler.trials import ranges_in
+from payoffdsl.engines.choice import build_kernel
+from payoffdsl.engines.program import Kernel
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
+from payoffdsl.jumps.boundaries import Boundaries
+from payoffdsl.jumps.removal import Treated, remove_jumps
+from payoffdsl.models.simulation import Simulation
+from payoffdsl.models.watching import expand_watches
+from payoffdsl.product.payoff import Flow, Payoff
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Due:
+    """The flows that are still to be paid. Each list has an entry for each."""
+
+    payoff: Payoff
+    flows: list[Flow]
+    payments: list[Node]
+    discounts: list[Node]
+
+    @staticmethod
+    def of(payoff: Payoff, date: datetime.date) -> Due:
+        flows = [flow for flow in payoff.flows if flow.paid >= date]
+        discounts = [payoff.graph.leaf(Op.DISCOUNT, flow.paid) for flow in flows]
+        return Due(payoff, flows, [x.condition.select(x.amount, 0) for x in flows], discounts)
+
+    @property
+    def reads(self) -> list[Node]:
+        """All that a question may ask about."""
+        conditions = [item.condition for item in self.payoff.endings]
+        conditions += [flow.condition for flow in self.flows]
+        return [*self.payments, *self.discounts, *conditions]
+
+    def present_value(self, payments: Sequence[Node]) -> Node:
+        graph = self.payoff.graph
+        by_date: dict[Node, Node] = {}
+        for discount, payment in zip(self.discounts, payments, strict=True):
+            by_date[discount] = by_date.get(discount, graph.zero) + payment
+        return graph.total(discount * amount for discount, amount in by_date.items())
+
+
+@dataclass(eq=False)
+class Compilation:
+    payoff: Payoff
+    due: Due
+    simulation: Simulation
+    payments: list[Node]  # with continuous watches spelt out
+    fault: Node
+    suspects: list[Node]
+    treated: Treated
+    boundaries: Boundaries
+    lock: threading.RLock  # of the graph
+
+    def __post_init__(self) -> None:
+        self.graph, self.facts = self.payoff.graph, self.payoff.facts
+        self.setting, self.flows = self.simulation.setting, self.due.flows
+        self.value = self.due.present_value(self.treated.values)
+        self._extras: dict[object, Any] = {}
+
+    def extra(self, key: object, build: Callable[[], T]) -> T:
+        """Something more that is built on this graph, once. Only one thread builds at a time."""
+        with self.lock:
+            if key not in self._extras:
+                self._extras[key] = build()
+            built: T = self._extras[key]
+            return built
+
+    def chances(self, events: Sequence[Node]) -> list[Node]:
+        """Nodes whose means are the events' probabilities."""
+        simulation, facts = self.simulation, self.facts
+        counts = [event.select(1, 0) for event in expand_watches(events, simulation, facts)]
+        return remove_jumps(counts, simulation, facts, ranges_in(simulation)).values
+
+    def value_with_jumps(self) -> Node:
+        return self.due.present_value(self.treated.split)
+
+    def kernel(self, engine: str, outputs: Sequence[Node]) -> Kernel:
+        return self.extra(
+            (engine, *outputs), lambda: build_kernel(engine, self.simulation.realised(outputs))
+        )

@@ -1,0 +1,79 @@
+"""The compiler, stage by stage.
+
+Before it runs, `syntax` has turned text into a `tree.File`, and `market` has cut the market down
+to the `Setting` that the product needs. After it, `Compilation.kernel` hands the graph to one of
+the `engines`, and `estimate` runs that on paths.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+
+from payoffdsl.compiler.compilation import Compilation, Due
+from payoffdsl.compiler.trials import ranges_in, sampler
+from payoffdsl.graph.faults import fault_code
+from payoffdsl.jumps.boundaries import boundaries_of
+from payoffdsl.jumps.removal import remove_jumps
+from payoffdsl.market.records import MarketData
+from payoffdsl.market.setting import Setting, unmoved
+from payoffdsl.models.simulation import Simulation
+from payoffdsl.models.watching import expand_watches
+from payoffdsl.product import checking
+from payoffdsl.product.payoff import History, Payoff
+from payoffdsl.syntax import tree
+
+
+def compile_product(
+    file: tree.File,
+    market: MarketData,
+    setting: Setting,
+    quotes: Mapping[str, float],
+    steps: int | None,
+) -> Compilation:
+    # product: the tree and the known fixings -> Payoff, cash flows over `level` leaves
+    payoff = checking.lower(file, History(market.date, market.close))
+    payoff.facts.inputs.update(quotes)
+    payoff.facts.peek.origin = unmoved(payoff.facts.inputs, market)
+    return _from_payoff(payoff, setting, steps)
+
+
+def finer(usual: Compilation) -> Compilation:
+    """The same product on the same graph, with the models twice as fine."""
+    steps = usual.simulation.resolution.steps
+    return usual.extra(
+        finer, lambda: _from_payoff(usual.payoff, usual.setting, steps, coarser=usual)
+    )
+
+
+def _from_payoff(
+    payoff: Payoff, setting: Setting, steps: int | None, coarser: Compilation | None = None
+) -> Compilation:
+    graph, facts = payoff.graph, payoff.facts
+    due = Due.of(payoff, setting.date)
+
+    # models: Setting, and the levels that are read -> Simulation, each as a formula of normals
+    simulation = Simulation(
+        graph,
+        facts,
+        setting,
+        due.reads,
+        [flow.decided for flow in due.flows],
+        steps,
+        sampler,
+        coarser.simulation if coarser else None,
+    )
+    payments = expand_watches(due.payments, simulation, facts)
+
+    # graph: payments -> the code of whatever has no value on a path, such as a division by zero
+    fault, suspects = fault_code(graph, payments, facts)
+
+    # jumps: payments -> Treated, with their jumps integrated out along the line...
+    treated = remove_jumps(payments, simulation, facts, ranges_in(simulation))
+    # ...and Boundaries, to be searched for the payments that the line cannot take
+    boundaries = boundaries_of(due.present_value(treated.left_to_search), simulation, facts)
+
+    lock = coarser.lock if coarser else threading.RLock()
+    return Compilation(
+        payoff, due, simulation, payments, fault, suspects, treated, boundaries, lock
+    )

@@ -1,0 +1,33 @@
+"""Trial runs, for the stages that must look at a few paths to choose how to compile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from payoffdsl.base.arrays import Array
+from payoffdsl.engines.choice import build_kernel
+from payoffdsl.graph.facts import Known
+from payoffdsl.graph.nodes import Node
+from payoffdsl.jumps.rounding import Ranges
+from payoffdsl.models.simulation import Simulation
+
+
+def sampler(nodes: Sequence[Node]) -> Callable[[Known, Array], Array]:
+    kernel = build_kernel("numpy", nodes)
+    return lambda known, normals: kernel.values(kernel.program.bind(known), list(normals))
+
+
+def ranges_in(simulation: Simulation) -> Ranges:
+    def ranges(nodes: Sequence[Node]) -> Callable[[Known], list[tuple[float, float]]]:
+        sample = sampler(simulation.realised(nodes))
+
+        def measure(known: Known) -> list[tuple[float, float]]:
+            rows = np.random.default_rng(0).standard_normal((simulation.position.value, 256))
+            values = np.nan_to_num(sample(known, rows))
+            return [(float(row.min()), float(row.max())) for row in values]
+
+        return measure
+
+    return ranges

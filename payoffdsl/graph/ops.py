@@ -1,0 +1,51 @@
+"""Every kind of node. Code that must handle them all ends its `match` in `assert_never`."""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import Literal
+
+
+class Op(Enum):
+    CONST = "const"  # an exact fraction, a float, or a truth value
+    INPUT = "input"  # a number that gets a sensitivity: a quote, a term, or a `Derived`
+    KNOWN = "known"  # one that gets none: a named one such as a fixing, or another node's value
+    NORMAL = "normal"  # one of the path's random numbers
+
+    ADD = "add"
+    SUB = "sub"
+    MUL = "mul"
+    DIV = "div"
+    MIN = "min"
+    MAX = "max"
+    EXP = "exp"
+    LOG = "log"
+    SQRT = "sqrt"
+    STEP = "step"  # a plain floor, with no sensitivity
+    TEST = "test"  # `a >= b` inside a formula that is continuous across it
+    AND = "and"
+    NOT = "not"
+    SELECT = "select"
+    DOT = "dot"  # (a, b, c, d): ab + cd
+    POLYNOMIAL = "polynomial"  # (x, coefficients from the constant up...)
+    LOOKUP = "lookup"  # (position, entries...)
+
+    GE = "ge"  # `a >= b`, the only comparison, and an indicator where it depends on the path
+    POW = "pow"
+    ROUND = "round"  # to a whole number; sensitivities pass through it
+    FLOOR = "floor"  # likewise
+    MISSING = "missing"  # an entry that a list does not have; a fault if a path needs it
+
+    LEVEL = "level"  # an underlying's level on a future date
+    DISCOUNT = "discount"  # the discount factor to a date
+    LOWEST = "lowest"  # the minimum of a formula between two dates
+    ROOT = "root"  # where along the line a warp has a value
+
+    __hash__ = object.__hash__  # Enum's own is slow, and every node is looked up by its op
+
+
+# What engines have. The others are spelt out in these, or replaced by a model or by `jumps`.
+Primitive = Literal[
+    Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.MIN, Op.MAX, Op.EXP, Op.LOG, Op.SQRT, Op.STEP,
+    Op.TEST, Op.AND, Op.NOT, Op.SELECT, Op.DOT, Op.POLYNOMIAL, Op.LOOKUP,
+]  # fmt: skip

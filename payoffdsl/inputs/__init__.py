@@ -1,0 +1,1 @@
+"""Loads products and markets. Other packages look inside them through functions here."""

@@ -1,0 +1,27 @@
+"""Brings a product and a market to the compiler."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, compiler_of, tree_of
+from payoffdsl.market.records import MarketData
+
+if TYPE_CHECKING:
+    from payoffdsl.compiler.cache import Bound
+
+
+def bind(
+    product: Product, market: Market | MarketData, steps: int | None, alone: bool = False
+) -> Bound:
+    """`alone` compiles afresh, for a caller that will add to the graph."""
+    from payoffdsl.compiler.cache import Compiler  # `payoff check` needs none of it
+
+    compiler = Compiler() if alone else compiler_of(product)
+    data = data_of(market) if isinstance(market, Market) else market
+    return compiler.bind(tree_of(product), data, steps)
+
+
+def spots_of(product: Product, market: Market) -> dict[str, float]:
+    return {name: float(data_of(market).spots[name]) for name in product.underlyings}

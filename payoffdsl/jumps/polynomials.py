@@ -1,0 +1,98 @@
+"""A formula as a sum of products of the levels that the line moves."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Generator
+from fractions import Fraction
+
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import JUMP, RANDOM, Node
+from payoffdsl.graph.ops import Op
+from payoffdsl.graph.walk import Recursion
+from payoffdsl.models.simulation import Simulation
+
+# A product of powers of levels, and a sum of those with coefficients that the line leaves alone.
+Monomial = frozenset[tuple[Node, Fraction | int]]
+Polynomial = dict[Monomial, Node]
+_ONE: Monomial = frozenset()
+_MOST_TERMS = 5000
+
+
+def summands(node: Node, flag: int, most: int = 100_000) -> list[tuple[Node, int]] | None:
+    """The terms of a long sum, with their signs. Parts without `flag` are left whole."""
+    found: list[tuple[Node, int]] = []
+    pending = [(node, 1)]
+    while pending and len(found) < most:
+        part, sign = pending.pop()
+        if part.op in (Op.ADD, Op.SUB) and part.flags & flag:
+            pending += [(part.args[1], sign if part.op == Op.ADD else -sign), (part.args[0], sign)]
+        else:
+            found.append((part, sign))
+    return None if pending else found
+
+
+def times(one: Monomial, other: Monomial, power: Fraction | int = 1) -> Monomial:
+    powers = dict(one)
+    for level, exponent in other:
+        powers[level] = powers.get(level, 0) + exponent * power
+    return frozenset(item for item in powers.items() if item[1])
+
+
+class Expander:
+    def __init__(self, simulation: Simulation, facts: Facts) -> None:
+        self.simulation, self.graph, self.facts = simulation, simulation.graph, facts
+        self.polynomial = Recursion(self._expand)  # None where there is no such form
+        self._moves = Recursion(self._is_moved)
+
+    def _is_moved(self, node: Node) -> Generator[Node, bool, bool]:
+        if node.op == Op.LEVEL:
+            return self.simulation.level(node).is_moved
+        if node.static or node.flags & JUMP or not self.simulation.line.start:
+            return not node.static
+        for arg in node.args:
+            if (yield arg):
+                return True
+        return not node.args
+
+    def _expand(self, node: Node) -> Generator[Node, Polynomial | None, Polynomial | None]:
+        if not self._moves(node):
+            return {_ONE: node}
+        if node.op == Op.LEVEL:
+            solvable = node.value[0] in self.simulation.solvable
+            return {frozenset([(node, 1)]): self.graph.one} if solvable else None
+        if node.op in (Op.ADD, Op.SUB):
+            return (yield from self._sum(node))
+        if node.op not in (Op.MUL, Op.DIV, Op.SQRT, Op.POW):
+            return None
+        left, right = (yield node.args[0]), (yield node.args[-1])
+        if left is None or right is None or len(left) * len(right) > _MOST_TERMS:
+            return None
+        if node.op in (Op.SQRT, Op.POW):
+            half = self.graph.const(Fraction(1, 2))
+            return self._power(left, half if node.op == Op.SQRT else node.args[1])
+        if node.op == Op.DIV and (len(right) > 1 or not self.facts.sign(node.args[1])):
+            return None
+        result: Polynomial = defaultdict(lambda: self.graph.zero)
+        for (one, a), (other, b) in itertools.product(left.items(), right.items()):
+            monomial = times(one, other, 1 if node.op == Op.MUL else -1)
+            result[monomial] += a * b if node.op == Op.MUL else a / b
+        return result
+
+    def _sum(self, node: Node) -> Generator[Node, Polynomial | None, Polynomial | None]:
+        if (parts := summands(node, RANDOM, _MOST_TERMS)) is None:
+            return None
+        result: Polynomial = defaultdict(lambda: self.graph.zero)
+        for part, sign in parts:
+            if (terms := (yield part)) is None:
+                return None
+            for monomial, coefficient in terms.items():
+                result[monomial] += coefficient * sign
+        return result
+
+    def _power(self, base: Polynomial, exponent: Node) -> Polynomial | None:
+        (monomial, coefficient), *others = base.items()
+        if others or exponent.op != Op.CONST or self.facts.sign(coefficient) != 1:
+            return None
+        return {times(_ONE, monomial, exponent.value): (coefficient.log() * exponent).exp()}

@@ -1,0 +1,138 @@
+"""Solves for the point of the line at which a monotone sum of products of levels is 1."""
+
+from __future__ import annotations
+
+import functools
+from fractions import Fraction
+from typing import NamedTuple
+
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.normal import FAR
+from payoffdsl.jumps import closed_forms
+from payoffdsl.jumps.polynomials import Monomial
+from payoffdsl.jumps.unwarping import warped
+from payoffdsl.models.levels import Extreme, Level
+from payoffdsl.models.simulation import Simulation
+from payoffdsl.models.warps import Warp
+
+Factors = tuple[Node, list[tuple[Level | Extreme, Fraction | int]]]  # a log, and factors
+_NEWTON_STEPS = 5
+_MOST_NEWTON_TERMS = 10_000
+_SUM_POINTS = (-3.5, -2.5, -1.75, -1.0, -0.25, 0.5, 1.25, 2.25, 3.5)
+_BENT_TERM = 8  # costs as much as this many straight ones
+
+
+class Root(NamedTuple):
+    distance: Node  # from the path's own position
+    rising: bool  # the comparison is true beyond the root
+    method: str
+    barrier: tuple[Level | Extreme, Node] | None = None  # one level, and the log that it must reach
+
+
+class Solver:
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.graph = simulation, simulation.graph
+        self.unconverged: dict[Node, Node] = {}  # by root: 1 on a path where Newton fell short
+        self._terms_left = _MOST_NEWTON_TERMS
+
+    def root(self, terms: list[tuple[Monomial, Node]], trend: int, rising: bool) -> Root | None:
+        """The distance at which the sum of exp(constant) × monomial is 1."""
+        products = [
+            (constant, [(self.simulation.level(x), power) for x, power in _in_order(monomial)])
+            for monomial, constant in terms
+        ]
+        levels = [level for _, factors in products for level, _ in factors]
+        if len(levels) == 1:
+            ((constant, ((level, power),)),) = products
+            barrier = -constant / power
+            return Root(_reaching(level, barrier), rising, "closed form", (level, barrier))
+        if any(isinstance(level, Extreme) for level in levels):
+            return None
+        if all(level.is_straight for level in levels):
+            return self._of_lines([*map(_line, products)], trend, rising)
+        if not self._can_afford(len(levels) * _BENT_TERM):
+            return None
+        return Root(self._interpolated(products, trend), rising, "interpolation")
+
+    def _can_afford(self, terms: int) -> bool:
+        self._terms_left -= terms
+        return self._terms_left >= 0
+
+    def _of_lines(self, lines: list[tuple[Node, Node]], trend: int, rising: bool) -> Root | None:
+        singles = [closed_forms.root("affine", a=a, b=b) for a, b in lines]
+        if len(lines) == 1:
+            return Root(singles[0], rising, "closed form")
+        if not self._can_afford(len(lines)):
+            return None
+        start = functools.reduce(Node.min if trend == 1 else Node.max, singles)
+        return Root(self._newton(lines, start), rising, "Newton")
+
+    def _interpolated(self, products: list[Factors], trend: int) -> Node:
+        """From the sum at a few points, corrected once by the sum at that first root."""
+        graph, position = self.graph, self.simulation.position
+
+        def excess(distance: Node) -> Node:
+            logs = [
+                constant + graph.total(level.moved(distance) * power for level, power in factors)
+                for constant, factors in products
+            ]
+            return graph.total(log.clamp(-600, 600).exp() for log in logs).log() * trend
+
+        warp = Warp(_SUM_POINTS, [excess(u - position) for u in _SUM_POINTS], position)
+        return warp.root(-excess(warp.root(graph.zero)))
+
+    def _newton(self, lines: list[tuple[Node, Node]], start: Node) -> Node:
+        """The log of the sum is convex, so steps from where one term alone is 1 never overshoot.
+
+        Only the last step carries sensitivities, which are then the implicit function theorem's.
+        """
+        position = self.simulation.position
+        held = [(a.held(), b.held()) for a, b in lines]
+        distance, change = start, self.graph.zero
+        for remaining in reversed(range(_NEWTON_STEPS)):
+            now = held if remaining else lines
+            distance = (distance + position).clamp(-2 * FAR, 2 * FAR).held() - position
+            parts = [(a + b * distance).min(600).exp() + 1e-290 for a, b in now]
+            total = self.graph.total(parts)
+            change = total.log() * (total / self.graph.dot([b for _, b in held], parts))
+            distance -= change
+        matters = ~(distance + position).abs().test(FAR - 2)
+        self.unconverged[distance] = (change.abs().test(1e-3) & matters).select(1, 0)
+        return distance
+
+
+def _line(product: Factors) -> tuple[Node, Node]:
+    """The intercept and the slope of its log."""
+    intercept, factors = product
+    slope = intercept.graph.zero
+    for level, power in factors:
+        assert isinstance(level, Level)
+        intercept, slope = intercept + level.log * power, slope + level.track.slope * power
+    return intercept, slope
+
+
+def _in_order(monomial: Monomial) -> list[tuple[Node, Fraction | int]]:
+    return sorted(monomial, key=lambda item: item[0].serial)
+
+
+def _reaching(level: Level | Extreme, barrier: Node) -> Node:
+    """The distance at which one level's log reaches a barrier."""
+    if isinstance(level, Extreme):
+        return warped(_bridge_root(level, barrier), level.end.track.warp)
+    base, slope, warp = level.track
+    return warped(closed_forms.root("barrier", a=base, b=slope, c=level.place_of(barrier)), warp)
+
+
+def _bridge_root(level: Extreme, barrier: Node) -> Node:
+    start, end = level.start.track, level.end.track
+    first, last = (x.track.base - x.place_of(barrier) for x in (level.start, level.end))
+    if start.slope is barrier.graph.zero:
+        # From the wrong side of the barrier, the root runs off to infinity, as it should.
+        first = first.min(-1e-12) if level.side > 0 else first.max(1e-12)
+        return closed_forms.root("first bridge", p=first, a=last, b=end.slope, c=level.depth)
+    return closed_forms.root(
+        "bridge high" if level.side > 0 else "bridge low",
+        p=closed_forms.root("affine", a=first, b=start.slope),
+        q=closed_forms.root("affine", a=last, b=end.slope),
+        c=level.depth / (start.slope * end.slope),
+    )

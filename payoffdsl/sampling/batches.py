@@ -1,0 +1,76 @@
+"""Cuts a run into batches, and adds up what is measured on them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from payoffdsl.base.arrays import Array
+from payoffdsl.base.parallel import on_threads
+from payoffdsl.sampling.options import Sampling
+from payoffdsl.sampling.paths import SCRAMBLES, Batch, PathMaker
+
+_CACHED_RESULTS, _FEWEST_IN_A_PART = 1_000_000, 1024
+
+
+@dataclass(frozen=True)
+class Task:
+    """One batch: points `first` onwards of every scramble, less any past the number of paths."""
+
+    first: int
+    points: int
+    paths: int
+
+    @property
+    def counted(self) -> Array:
+        index = (self.first + np.arange(self.points)) * SCRAMBLES + np.arange(SCRAMBLES)[:, None]
+        return (index < self.paths).astype(float)
+
+
+def tasks_for(maker: PathMaker, paths: int, done: int = 0) -> Iterator[Task]:
+    needed = -(-paths // SCRAMBLES)
+    points = min(maker.most_points, 1 << (needed - 1).bit_length())
+    return (Task(first, points, paths) for first in range(done // SCRAMBLES, needed, points))
+
+
+def batch_sums(
+    measure: Callable[[Batch], Array], maker: PathMaker, task: Task, rows: int = 1
+) -> Array:
+    """A measure with many `rows` takes a few scrambles at a time, to stay near the cache."""
+    parts, paths = 1, SCRAMBLES * task.points
+    while parts < SCRAMBLES and rows * paths > _CACHED_RESULTS and paths > _FEWEST_IN_A_PART:
+        parts, paths = 2 * parts, paths // 2
+    pieces = maker.batch(task.first, task.points).parts(parts)
+    return np.hstack(list(map(summed, map(measure, pieces), np.split(task.counted, parts))))
+
+
+def summed(measured: Array, counted: Array) -> Array:
+    """A row for each measured quantity and a last one of counts; a column for each scramble."""
+    values = measured.reshape(-1, *counted.shape)
+    with np.errstate(all="ignore"):
+        sums = (values if counted.all() else values * counted).sum(axis=2)
+    return np.vstack([sums, counted.sum(axis=1)])
+
+
+def accumulate(
+    sums: Iterable[Array], paths: int, sampling: Sampling, total: Array | None = None
+) -> Array:
+    """Adds batches in their own order, so that the digits do not depend on who ran them."""
+    for part in sums:
+        total = part if total is None else total + part
+        if sampling.progress:
+            sampling.progress(int(total[-1].sum()), paths)
+    assert total is not None
+    return total
+
+
+def means(measure: Callable[[Batch], Array], maker: PathMaker, sampling: Sampling) -> Array:
+    """The mean of each measured quantity within each scramble."""
+    work = functools.partial(batch_sums, measure, maker)
+    sums = on_threads(work, tasks_for(maker, sampling.paths), sampling.threads)
+    total = accumulate(sums, sampling.paths, sampling)
+    result: Array = total[:-1] / total[-1]
+    return result

@@ -1,0 +1,1 @@
+"""Finds the boundary terms of the jumps that the line could not remove."""

@@ -1,0 +1,61 @@
+"""A line through each path, and what a crossing of it adds to a Greek."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from payoffdsl.base.arrays import Array
+from payoffdsl.jumps.boundaries import OFFSET
+from payoffdsl.sampling.paths import PADDING
+
+Indices = NDArray[np.intp]
+PROBE = OFFSET / 100  # either side of a root; too little to reach the next surface
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A line through each path. `direction` has one column for all of them, or one for each."""
+
+    normals: Array
+    direction: Array
+    position: Array
+
+    @staticmethod
+    def through(normals: Array, direction: Array) -> Lines:
+        return Lines(normals, direction, np.einsum("ij,ij->j", normals, direction))
+
+    def take(self, paths: Indices) -> Lines:
+        shared = self.direction.shape[1] == 1
+        direction = self.direction if shared else self.direction.take(paths, axis=1)
+        return Lines(self.normals.take(paths, axis=1), direction, self.position[paths])
+
+    def at(self, u: Array | float) -> Array:
+        count = len(self.position)
+        points = np.empty((len(self.normals), count + PADDING))[:, :count]
+        np.multiply(self.direction, u - self.position, out=points)
+        points += self.normals
+        return points
+
+
+class Probe(NamedTuple):
+    """The payoff and some g's, just either side of a root on each line."""
+
+    jump: Array
+    slopes: Array  # a row for each g
+    flipped: NDArray[np.bool_]
+
+    @staticmethod
+    def at(roots: Array, lines: Lines, values: Callable[[Array], Array]) -> Probe:
+        """`values` gives a row for the payoff, and then one for each g."""
+        below, above = (values(lines.at(roots + side * PROBE)) for side in (-1, 1))
+        flipped = (below[1:] >= 0) != (above[1:] >= 0)
+        return Probe(above[0] - below[0], (above[1:] - below[1:]) / (2 * PROBE), flipped)
+
+
+def density(roots: Array) -> Array:
+    return np.asarray(np.exp(-roots * roots / 2) / np.sqrt(2 * np.pi))
