@@ -1,13 +1,12 @@
 """Random valid products, and an estimator for them that knows nothing of boundary terms."""
 
+import math
 import random
 
 import numpy as np
 from support import market, text_of
 
-from payoffdsl.bench.cases import Case
 from payoffdsl.engines.choice import choose_engine
-from payoffdsl.graph.facts import Known
 from payoffdsl.inputs.binding import bind
 
 LEVELS = [
@@ -26,29 +25,43 @@ AMOUNTS = [
     "20 * max({x} - 1, 0)",
     "min(misses, 2)",
 ]
-SMILE = Case("").market("local_vol")["underlyings"]["A"]
-HESTON = {"heston": {"v0": 0.05, "kappa": 1.5, "theta": 0.06, "xi": 0.6, "rho": -0.6}}
-MARKETS = {
-    "black_scholes": lambda: market(A={"vol": 0.2}, B={"vol": 0.3, "dividend_yield": 0.02}),
-    "term_structure": lambda: market(
-        {"3m": 0.01, "1y": 0.04}, A={"vol": {"2m": 0.3, "1y": 0.22}}, B={}
-    ),
-    "heston": lambda: market(A=HESTON, B={}),
-    "hull_white": lambda: market(
-        extra={"hull_white": {"USD": {"a": 0.1, "sigma": 0.02}}}, A={}, B={}
-    ),
-    "local_vol": lambda: market(A=SMILE, B={}),
-    "cash_dividends": lambda: market(A={"dividends": {"2026-03-20": 3}}, B={"decrement_points": 5}),
-    "quanto": lambda: market(
-        extra={
-            "rates": {"USD": 0.03, "EUR": 0.01},
-            "fx": {"EURUSD": {"vol": 0.15}},
-            "correlations": {"A/B": -0.4, "A/EURUSD": 0.5},
-        },
-        A={"currency": "EUR"},
-        B={},
-    ),
-}
+
+
+def _random_model(generator):
+    uniform, vol = generator.uniform, generator.uniform(0.15, 0.4)
+    strikes, skew = [60, 75, 90, 100, 110, 130], uniform(0, 0.25)
+    smile = [[vol - skew * math.log(k / 100) + uniform(0, 0.003) for k in strikes] for _ in "ab"]
+    heston = {"v0": vol**2, "kappa": uniform(0.5, 3), "theta": uniform(0.03, 0.1)}
+    models = [
+        {"vol": vol},
+        {"vol": vol},
+        {"vol": {"2m": vol * uniform(0.8, 1.3), "1y": vol}},
+        {"heston": {**heston, "xi": uniform(0.2, 0.7), "rho": uniform(-0.8, 0.3)}},
+        {"vol": {"expiries": ["3m", "9m"], "strikes": strikes, "vols": smile}},
+    ]
+    payouts = [
+        {},
+        {"dividend_yield": uniform(0, 0.05)},
+        {"dividend_yield": uniform(0, 0.05)},
+        {"dividends": {"2026-03-20": uniform(1, 4)}},
+        {"decrement_points": uniform(1, 6)},
+    ]
+    return generator.choice(models) | generator.choice(payouts)
+
+
+def random_market(seed):
+    generator = random.Random(f"market {seed}")
+    uniform, a, b = generator.uniform, _random_model(generator), _random_model(generator)
+    extra = {
+        "rates": {"USD": {"3m": uniform(-0.01, 0.05), "1y": uniform(0, 0.05)}, "EUR": 0.01},
+        "fx": {"EURUSD": {"vol": 0.15}},
+        "correlations": {"A/B": uniform(-0.5, 0.85), "A/EURUSD": uniform(-0.5, 0.5)},
+    }
+    if generator.random() < 0.2:
+        extra["hull_white"] = {"USD": {"a": 0.1, "sigma": 0.02}}
+    if generator.random() < 0.2:
+        a["currency"] = "EUR"
+    return market(extra=extra, A=a, B=b)
 
 
 def random_product(seed):
@@ -133,7 +146,7 @@ def as_written(product, market, bumps, paths, steps=None):
         rows = list(generator.standard_normal((compilation.simulation.position.value, 20_000)))
 
         def value(changes, rows=rows):
-            return kernel.values(kernel.program.bind(Known({**bound.inputs, **changes})), rows)[0]
+            return kernel.values(kernel.program.bind(bound.known.bumped(changes)), rows)[0]
 
         samples["price"].append(value({}))
         for key, size in bumps.items():

@@ -37,7 +37,7 @@ def test_pricing_with_a_solved_term_returns_the_target(term, target):
     assert payoffdsl.price(solved, quoted, paths=16384).price.value == pytest.approx(
         target, abs=1e-5
     )
-    assert_close(payoffdsl.price(solved, quoted, seed=1).price, target, slack=0.01)
+    assert_close(payoffdsl.price(solved, quoted, seed=1).price, target, slack=0.003)
     assert 0 < found.stderr < 0.01 * found.value
 
 
@@ -92,6 +92,7 @@ def test_outcomes_match_an_independent_simulation(phoenix1_by_hand):
     assert [x.chance.value for x in found.flows if x.label == "coupon"] == pytest.approx(
         coupons, abs=0.002
     )
+    assert found.early_call_chance.value == pytest.approx(sum(calls[:-1]), abs=0.002)
     assert found.loss_chance.value == pytest.approx((totals < 100).mean(), abs=0.002)
     assert found.expected_life.value == pytest.approx(life, abs=0.003)
     assert found.payout.mean.value == pytest.approx(totals.mean(), abs=0.05)
@@ -159,6 +160,7 @@ def test_a_backtest_counts_unfinished_launches_apart(tmp_path):
     summary = found.summary
     assert (summary.ended, summary.running, summary.called, summary.losses) == (3, 3, 1, 2)
     assert summary.mean_payments["coupon"] == 1
+    assert summary.mean_life == pytest.approx((2 + 4 + 4) / 3 / 365)
 
 
 def test_a_backtest_of_printed_levels_needs_their_market(tmp_path):
@@ -204,8 +206,8 @@ def test_explain_lists_each_indicator_with_its_method():
 def test_the_papers_hull_white_split():
     found = payoffdsl.explain(*case("hull_white_down_and_out")).greeks
     for key, pathwise, boundary, slack in [
-        ("delta.A", 0.714, 0.125, 0.004),
-        ("vega.A", 31.6, -12.9, 0.3),
+        ("delta.A", 0.714, 0.125, 0.001),
+        ("vega.A", 31.6, -12.9, 0.05),
     ]:
         assert_close(found[key].pathwise, pathwise, slack)
         assert_close(found[key].boundary, boundary, slack)
@@ -323,3 +325,13 @@ def test_the_payoff_diagram_of_a_phoenix():
     assert np.interp([0.5, 0.65, 0.8, 1.1], found.finals, early) == pytest.approx(
         [50, 100, 116, 102]
     )
+
+
+def test_tables_show_each_greek_in_desk_units():
+    quoted = market(A={"spot": 200}, B={"spot": 50})
+    found = payoffdsl.price(paying("max(A - 4 * B, 0) * 1000", "A, B"), quoted, greeks="all")
+    shown = dict(line.split()[:2] for line in str(found).split("\n")[3:-1])
+    units = {"delta.A": 2, "gamma.A": 4, "gamma.A/B": 1, "vega.A": 0.01, "vanna.A": 0.02}
+    for key, unit in (units | {"volga.A": 1e-4, "dividend.A": 1e-4}).items():
+        value = float(shown[key].replace(",", ""))
+        assert value == pytest.approx(found.greeks[key].value * unit, rel=0.02), key

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 from support import ENGINES, above, assert_close, case, figure, market, needs_aadc, paying, product
@@ -16,6 +17,7 @@ from payoffdsl.graph.walk import postorder
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import compiler_of
 from payoffdsl.sampling import numbers
+from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.options import Sampling
 
 
@@ -59,7 +61,8 @@ def test_a_seed_gives_the_same_digits_on_any_number_of_threads(name, engine):
     ]
     assert (runs[0].price, runs[0].greeks) == (runs[1].price, runs[1].greeks)
     assert runs[0].paths == 40_000
-    assert payoffdsl.price(*case(name), paths=4096, seed=8, engine=engine).price != runs[0].price
+    other = payoffdsl.price(*case(name), paths=40_000, seed=8, engine=engine, greeks="none").price
+    assert other.value != pytest.approx(runs[0].price.value, rel=1e-9)
 
 
 def test_without_aadc_numpy_runs_with_one_notice(monkeypatch):
@@ -69,6 +72,19 @@ def test_without_aadc_numpy_runs_with_one_notice(monkeypatch):
     assert valuation.warnings == (choice.SLOW_PATH_NOTICE,)
     with pytest.raises(payoffdsl.PayoffError, match="not installed"):
         payoffdsl.price(*case("digital"), engine="aadc")
+
+
+def test_two_standard_errors_are_students_95_percent_interval():
+    means = np.random.default_rng(0).standard_normal(16)
+    high = stats.t.interval(0.9545, 15, scale=stats.sem(means))[1]
+    assert 2 * estimate_of(means).stderr == pytest.approx(high, rel=1e-3)
+
+
+@pytest.mark.parametrize("paths", [16, 1000, 40_001])
+def test_exactly_the_paths_asked_for_are_counted(paths):
+    seen = []
+    payoffdsl.price(*case("digital"), paths=paths, progress=lambda done, _: seen.append(done))
+    assert seen[-1] == paths
 
 
 def test_about_95_percent_of_error_bars_hold_the_truth():

@@ -20,6 +20,9 @@ from support import (
 )  # fmt: skip
 
 import payoffdsl
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.nodes import Graph
+from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import bind
 from payoffdsl.search.family import Family
 
@@ -77,6 +80,8 @@ ONE_ASSET = {
     "max(A - 105, 0) > 0": between(105, 1e9),
     "max(A - 105, 0) + max(A - 120, 0) > 0": between(105, 1e9),
     "min(A, 105) == 105": between(105, 1e9),
+    "max(A - 90, 0) - max(A - 100, 0) * 2 > 0": between(90, 110),
+    "0 - max(A - 105, 0) >= 0": between(1e-9, 105),
     "A != 105 and A > 90": between(90, 1e9),
     "round(A, -1) >= 110": between(105, 1e9),
     "floor(A) == 100": between(100, 101),
@@ -95,12 +100,12 @@ def check_against(amount, expectation, engine, quoted=None):
     discount = math.exp(-0.03)
     scale = abs(discount * slope(lambda x: expectation(spot=x), 100)) + 1e-3
     assert not [text for text in found.warnings if "failed" in text]
-    assert_close(found.price, discount * expectation(), slack=1e-5)
+    assert_close(found.price, discount * expectation(), slack=1e-6)
     assert_close(
-        found.greeks["delta.A"], discount * slope(lambda x: expectation(spot=x), 100), 0.005 * scale
+        found.greeks["delta.A"], discount * slope(lambda x: expectation(spot=x), 100), 1e-4 * scale
     )
     assert_close(
-        found.greeks["vega.A"], discount * slope(lambda x: expectation(vol=x), 0.25), 0.5 * scale
+        found.greeks["vega.A"], discount * slope(lambda x: expectation(vol=x), 0.25), 0.03 * scale
     )
 
 
@@ -133,11 +138,13 @@ def test_coincident_barriers_of_searched_payments_keep_their_own_sensitivities()
             first = 100
             second = 100
         on 2027-01-01:
-            pay 1 if A > first else 0
-            pay 5 if A > second else 0
+            pay 1 if A + exp(A / 100) > first + exp(first / 100) else 0
+            pay 5 if A + exp(A / 100) > second + exp(second / 100) else 0
     """)
-    found = payoffdsl.price(note, market(0, A={"dividends": {"2027-01-01": 2}}), paths=16384)
-    density = slope(lambda x: above(x, rate=0), 102)
+    quoted = market(0)
+    assert all(bind(note, quoted, None).compilation.treated.searched)
+    found = payoffdsl.price(note, quoted, paths=16384)
+    density = slope(lambda x: above(x, rate=0), 100)
     assert_close(found.greeks["term.first"], density, slack=1e-5)
     assert_close(found.greeks["term.second"], 5 * density, slack=1e-5)
 
@@ -252,3 +259,11 @@ def test_failed_root_searches_are_counted(monkeypatch):
     monkeypatch.setattr(Family, "_roots", lambda self, bound, lines, found: found.low)
     (text,) = payoffdsl.price(*case("tarf"), paths=256, engine="numpy").warnings
     assert "root searches failed" in text
+
+
+def test_the_sign_of_a_difference_is_never_claimed_wrongly():
+    graph = Graph()
+    level, facts = graph.leaf(Op.LEVEL, ("A", None)), Facts({})
+    either, call = level - 100, (level - 100).max(0)
+    assert facts.sign_range(level - either) == (-1, 1)
+    assert facts.sign_range(graph.zero - call) == (-1, 0)

@@ -7,6 +7,7 @@ import pytest
 from support import above, assert_close, errors_of, market, product, write_path
 
 import payoffdsl
+from payoffdsl.base.calendars import Calendar
 
 PATH = [
     ("2026-01-01", 100, 50),
@@ -56,6 +57,10 @@ def replayed(body, folder, underlyings="A, B"):
         ("years(2026-01-31, 2026-03-31, 30/360) + years(2028-01-01, 2029-01-01, Act/Act)", 7 / 6),
         ("1 if today >= 2026-04-01 and min(today, 2026-02-01) < today else 0", 1),
         ("MAX(SPOT) IF TRUE ELSE 0", 120),
+        ("round(-0.5) + round(-0.6) + round(-0.4) + round(0.5)", -1),
+        ("360 * years(2026-01-15, 2026-03-31, 30E/360)", 75),
+        ('360 * years(2026-01-15, 2026-03-31, "30/360")', 76),
+        ("count([today <= 2026-04-01, today >= 2026-04-01, today < 2026-04-01])", 2),
         ("2 × 3 − 1 if A ≥ 120 and B ≤ 55 and A ≠ B else 0", 5),
     ],
 )
@@ -110,6 +115,9 @@ def dates(schedule, folder, head=""):
             "04-02 04-07 04-08",
         ),
         ("calendar TARGET", "every day after 2026-04-01 until 2026-04-08", "04-02 04-07 04-08"),
+        ("calendar TARGET", "every day after 2026-04-01 until 2026-04-07", "04-02 04-07"),
+        ("calendar TARGET\nroll modified preceding", "2026-07-01 + 1 month", "08-03"),
+        ("calendar TARGET\nroll preceding", "2026-07-01 + 1 month", "07-31"),
         ("calendar TARGET", "[2026-04-03 + 1 day, 2026-04-03 + 2 days]", "04-07"),
         ("calendar TARGET\nholidays 2026-04-07", "2026-04-02 + 1 business day", "04-08"),
         ("calendar TARGET + New York", "2026-01-16 + 1 business day", "01-20"),
@@ -120,6 +128,47 @@ def dates(schedule, folder, head=""):
 )
 def test_dates(head, schedule, expected, tmp_path):
     assert dates(schedule, tmp_path, head) == expected
+
+
+@pytest.mark.parametrize(
+    ("names", "holiday"),
+    [
+        ("TARGET2 T2 EUR Euro Euronext Amsterdam Brussels", "2026-04-06"),
+        ("US USA USD NewYork NYC NY USNY Fed Fedwire SIFMA", "2026-10-12"),
+        ("NYSE NASDAQ XNYS", "2026-11-26"),
+        ("UK GB GBP London LDN GBLO LSE XLON", "2026-08-31"),
+        ("Frankfurt XETR Milan BorsaItaliana", "2026-12-24"),
+        ("Zurich Zürich SIX CHF Swiss CHZU", "2026-01-02"),
+        ("Tokyo JPY TSE JPX JPTO", "2026-11-03"),
+        ("HK HKD HKEX", "2026-07-01"),
+        ("Shanghai Shenzhen Beijing CNY", "2024-10-07"),
+        ("Korea Seoul KRW", "2026-10-09"),
+        ("SGX SGD", "2024-08-09"),
+        ("Sydney AUD", "2024-04-25"),
+        ("Toronto CAD", "2026-08-03"),
+        ("Stockholm SEK", "2025-06-06"),
+        ("Oslo NOK", "2024-05-17"),
+        ("Copenhagen DKK", "2026-06-05"),
+        ("Helsinki", "2024-12-06"),
+        ("Mumbai NSE INR", "2026-10-02"),
+        ("Taipei TWSE TWD", "2024-10-10"),
+        ("SaoPaulo B3 BRL", "2026-04-21"),
+        ("Johannesburg JSE ZAR", "2026-06-16"),
+    ],
+)
+def test_a_desks_name_for_a_calendar_has_its_national_holiday(names, holiday):
+    day = datetime.date.fromisoformat(holiday)
+    for name in names.split():
+        assert not Calendar.named(name, None).is_business_day(day), name
+        assert Calendar.named(name, None).is_business_day(datetime.date(2026, 7, 22)), name
+    assert Calendar.named("Weekdays", None).is_business_day(day)
+
+
+def test_a_watch_since_its_first_date_leaves_that_close_out(tmp_path):
+    path = write_path(tmp_path, [("2026-01-01", 90), ("2026-01-02", 100), ("2026-01-03", 95)])
+    for since, lowest in (("", 90), ("since 2026-01-01", 95)):
+        watch = f"min(A over continuously from 2026-01-01 until 2026-01-03 {since})"
+        assert payoffdsl.replay(product(f"on 2026-01-03:\n    pay {watch}"), path).total == lowest
 
 
 def test_one_products_holidays_do_not_reach_another(tmp_path):

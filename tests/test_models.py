@@ -74,11 +74,11 @@ def test_heston(parameters):
         return quantlib_call(ql.AnalyticHestonEngine(ql.HestonModel(moved), 1e-9, 100_000), 105)
 
     found = call(of_objects(heston_process(*parameters), 0.03), 105)
-    assert_close(found.price, value(), slack=0.01)
+    assert_close(found.price, value(), slack=0.003)
     assert_close(
         found.greeks["heston.A.v0"],
         slope(lambda x: value(v0=x), parameters[0]),
-        slack=0.3,
+        slack=0.05,
         noise=0.1,
     )
     assert_close(
@@ -87,7 +87,13 @@ def test_heston(parameters):
         slack=0.05,
         noise=0.1,
     )
-    assert found.greeks["vega.A"].value > 0
+
+    def shifted(vol):
+        v0, theta = ((math.sqrt(x) + vol) ** 2 for x in parameters[0:3:2])
+        moved = heston_process(v0, parameters[1], theta, *parameters[3:])
+        return quantlib_call(ql.AnalyticHestonEngine(ql.HestonModel(moved), 1e-9, 100_000), 105)
+
+    assert_close(found.greeks["vega.A"], slope(shifted, 0), slack=0.1, noise=0.1)
 
 
 def test_heston_at_a_rho_of_minus_one():
@@ -129,10 +135,10 @@ def test_local_vol_reprices_its_quotes(row, column):
         call(market(A={"vol": SURFACE}), strike, days),
         slope(value, SURFACE["vols"][row][column]),
     )
-    assert_close(found.price, value(), slack=3e-4 * vega)
-    assert_close(found.greeks["vega.A"], vega, slack=0.01 * vega)
+    assert_close(found.price, value(), slack=2e-4 * vega)
+    assert_close(found.greeks["vega.A"], vega, slack=0.003 * vega)
     # Each strike's vol is held fixed, so delta is Black-Scholes's own.
-    assert_close(found.greeks["delta.A"], slope(lambda x: value(spot=x), 100), slack=2e-3)
+    assert_close(found.greeks["delta.A"], slope(lambda x: value(spot=x), 100), slack=5e-4)
     buckets = {key: x.value for key, x in found.greeks.items() if key.startswith("vega.A.")}
     assert max(buckets, key=buckets.get) == f"vega.A.{SURFACE['expiries'][row]}.{strike}"
 
@@ -164,9 +170,20 @@ def test_local_vol_is_safe_far_beyond_its_strikes_and_expiries():
     )
 
 
+def test_a_surfaces_forward_is_net_of_discounted_dividends():
+    flat_smile = {"expiries": ["5y"], "strikes": [60, 140], "vols": [[0.2, 0.2]]}
+    asset = {"vol": flat_smile, "dividends": {"2029-01-01": 20, "2032-01-01": 5}}
+    years = [1096 / 365, 1826 / 365]
+    forward = (100 - 20 * math.exp(-0.08 * years[0])) * math.exp(0.08 * years[1])
+    black = black_call(forward, 140, 0.2 * math.sqrt(years[1])) * math.exp(-0.08 * years[1])
+    assert_close(call(market(0.08, A=asset), 140, 1826).price, black, slack=0.005)
+    half_way = call(market(0, A={**asset, "dividends": {"2030-12-01": 20}}), 0, 1096)
+    assert_close(half_way.price, 100, slack=0.005)
+
+
 def test_local_vol_with_a_cash_dividend_reprices_its_quotes():
     found = call(market(0, A={"vol": SURFACE, "dividends": {"2026-06-15": 4}}), 95)
-    assert_close(found.price, black_call(96, 95, 0.21477), slack=0.015)
+    assert_close(found.price, black_call(96, 95, 0.21477), slack=0.003)
 
 
 def test_a_surface_from_csv_or_quantlib_is_the_inline_one(tmp_path):
@@ -187,7 +204,7 @@ def test_a_surface_from_csv_or_quantlib_is_the_inline_one(tmp_path):
     expected = quantlib_call(
         ql.AnalyticHestonEngine(ql.HestonModel(heston_process(0.04, 2, 0.05, 0.3, -0.5))), 90
     )
-    assert_close(call(quoted, 90, greeks="none").price, expected, slack=0.02)
+    assert_close(call(quoted, 90, greeks="none").price, expected, slack=0.003)
 
 
 def test_a_quantlib_process_and_its_curves():
@@ -207,13 +224,13 @@ def test_cash_dividends():
             ql.FdBlackScholesVanillaEngine(process(spot=spot), schedule, 400, 1600)
         )
 
-    found = call(market(A={"dividends": {"2025-05-15": 9, "2026-05-15": 3}}))
+    found = call(market(A={"dividends": {"2025-05-15": 9, "2026-01-01": 8, "2026-05-15": 3}}))
     assert_close(found.price, value(), slack=1e-3)
-    assert_close(found.greeks["delta.A"], slope(value, 100, 0.5), slack=1e-3)
+    assert_close(found.greeks["delta.A"], slope(value, 100, 0.5), slack=1e-4)
     assert_close(
         found.greeks["cash_dividend.A.2026-05-15"],
         slope(lambda x: value(cash=x), 3, 0.1),
-        slack=2e-3,
+        slack=2e-4,
     )
     on_the_day = payoffdsl.price(
         paying("A", day="2026-05-15"), market(0, A={"dividends": {"2026-05-15": 3}})
@@ -277,7 +294,7 @@ def test_quanto_under_each_model_and_either_quote(pair, correlation, model):
         return math.exp(-0.08) * above(105, vol=0.2, carry=0.05 - 0.3 * 0.2 * fx_vol)
 
     assert_close(found.price, value(0.1), slack=1e-5)
-    assert_close(found.greeks[f"fx.{pair}.vol"], slope(value, 0.1), slack=1e-4)
+    assert_close(found.greeks[f"fx.{pair}.vol"], slope(value, 0.1), slack=1e-6)
 
 
 def barrier_price(kind, level, spot=100, vol=0.25):
@@ -306,10 +323,10 @@ def test_continuous_barriers_do_not_depend_on_the_step(condition, kind, level, s
     assert_close(
         found.greeks["delta.A"],
         slope(lambda x: barrier_price(kind, level, spot=x), 100),
-        slack=2e-3,
+        slack=2e-4,
     )
     assert_close(
-        found.greeks["vega.A"], slope(lambda x: barrier_price(kind, level, vol=x), 0.25), slack=0.1
+        found.greeks["vega.A"], slope(lambda x: barrier_price(kind, level, vol=x), 0.25), slack=0.02
     )
 
 
@@ -337,6 +354,10 @@ def test_a_ratio_watched_continuously():
 def test_calibration_finds_the_heston_model_behind_a_surface():
     found = payoffdsl.calibrate(case("local_vol_digital")[1])
     assert found.rms_error < 1e-4
+    behind = {"v0": 0.05, "kappa": 1.2, "theta": 0.08, "xi": 0.5, "rho": -0.6}
+    smile = ql.HestonBlackVolSurface(ql.HestonModelHandle(ql.HestonModel(heston_process(**behind))))
+    fitted = payoffdsl.calibrate(of_objects(process(smile, dividends=flat(0.01)), 0.03))
+    assert fitted.heston == pytest.approx(behind, rel=0.01)
     model = market(A={"heston": found.heston})
     assert_close(
         call(model, 90).price,

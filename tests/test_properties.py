@@ -5,7 +5,7 @@ import random
 import re
 
 import pytest
-from random_products import MARKETS, as_written, random_product
+from random_products import as_written, random_market, random_product
 from support import CASES, figure, needs_aadc
 
 import payoffdsl
@@ -15,12 +15,9 @@ BUMPS = {"delta.A": 0.4, "delta.B": 0.4, "vega.A": 0.006, "correlation.A/B": 0.0
 
 
 @needs_aadc
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", range(14))
 def test_the_engines_agree_on_the_same_paths(seed):
-    inputs = (
-        payoffdsl.parse_product(random_product(seed)),
-        list(MARKETS.values())[seed % len(MARKETS)](),
-    )
+    inputs = payoffdsl.parse_product(random_product(seed)), random_market(seed)
     fast, plain = (
         payoffdsl.price(*inputs, paths=128, steps=4, engine=x) for x in ("aadc", "numpy")
     )
@@ -32,10 +29,8 @@ def test_the_engines_agree_on_the_same_paths(seed):
         ), key
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("model", MARKETS)
-def test_price_and_greeks_agree_with_differences_of_the_payoff_as_written(model, seed):
-    inputs = payoffdsl.parse_product(random_product(f"{model} {seed}")), MARKETS[model]()
+def test_price_and_greeks_agree_with_differences_of_the_payoff_as_written(draw):
+    inputs = payoffdsl.parse_product(random_product(f"draw {draw}")), random_market(draw)
     found = payoffdsl.price(*inputs, paths=16384, steps=8)
     for key, (value, stderr) in as_written(*inputs, BUMPS, 100_000, steps=8).items():
         ours = figure(found, key)

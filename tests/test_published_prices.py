@@ -118,7 +118,7 @@ on tests:
 """)
     found = payoffdsl.price(note, one_asset(243, 0.16, 0.02, 0.04, discount=0.02))
     assert_close(found.price, 100.007, slack=0.05)  # the spread of the source's own engines
-    assert_close(found.greeks["delta.A"], 0.0825, slack=0.007)
+    assert_close(found.greeks["delta.A"], 0.0825, slack=0.001)
     assert_close(found.greeks["vega.A"], -24.3 / (365 / 243) ** 0.5, slack=0.4)
 
 

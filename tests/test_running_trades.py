@@ -105,3 +105,13 @@ def test_a_continuous_watch_uses_past_closes_and_says_so():
     found = payoffdsl.price(note, market(0, extra={"fixings": closes}), paths=64)
     assert found.price.value == 1
     assert "between closes" in found.warnings[-1]
+
+
+def test_a_payment_due_today_is_in_the_price_and_listed_as_unpaid():
+    note = product("on 2025-12-30:\n    pay 5\n    pay 7 on 2026-01-01")
+    found = payoffdsl.price(note, market(), paths=16)
+    assert found.price.value == 7
+    assert [[x.amount for x in part] for part in (found.status.paid, found.status.unpaid)] == [
+        [5],
+        [7],
+    ]

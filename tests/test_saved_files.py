@@ -8,6 +8,7 @@ import pytest
 from support import CASES, errors_of, product
 
 import payoffdsl
+from payoffdsl.base import spellings
 
 FOLDER = CASES / "terms" / "seasoned"
 NAMES = ("product.payoff", "market.toml", "fixings.csv")
@@ -109,3 +110,8 @@ def test_what_is_ambiguous_or_wrong_is_never_guessed(rows, line, words, tmp_path
     (found,) = errors_of(closes, tmp_path / "f.csv")
     assert words in found.message
     assert found.span.line == line
+
+
+def test_two_digit_years_are_read_as_spreadsheets_read_them():
+    days = spellings.read_dates(["15-Jan-45", "15-Jan-68", "15-Jan-69"], lambda _: None)
+    assert [day.year for day in days] == [2045, 2068, 1969]
