@@ -15,8 +15,11 @@ LEVELS = [
     "a / min(a over dates)", "1 + abs(a - 1)", "sqrt(a * b)", "1 + log(a)", "round(a, 1)",
     "round(b, 4)", "1 + 4 * sum(log(A / A at previous) ^ 2 over dates)", "0.9 + total / 10",
     "pick(perf, highest(perf))", "1 + max(a - 1, 0) + max(b - 1, 0)", "(a if b > 1 else b)",
-    "sum(a if a > 1 else 0.9 over dates) / n",
+    "sum(a if a > 1 else 0.9 over dates) / n", "pick(perf, lowest(perf))", "1 + log(a) + log(b)",
+    "1 + average(log(a) over dates)", "A / average(A over dates)",
+    "A / round(0.9 * A at previous, 2)",
 ]  # fmt: skip
+WATCHED = ["all(85% < a < 120%", "all(count(perf > 85%) >= 1", "any(count(perf > 115%) == 2"]
 AMOUNTS = [
     "5",
     "coupon",
@@ -24,6 +27,9 @@ AMOUNTS = [
     "10 * {x}",
     "20 * max({x} - 1, 0)",
     "min(misses, 2)",
+    "20 * floor(max({x} - 1, 0), 2)",
+    "500 * max(0.6 - {x}, 0)",
+    "total if flag else 1",
 ]
 
 
@@ -76,6 +82,7 @@ def random_product(seed):
                 f"any({pick(LEVELS[:8])} < 88% over dates)",
                 f"any({pick(LEVELS[:5])} {pick(['<= 85%', '> 125%'])} "
                 "over continuously from start until end)",
+                f"{pick(WATCHED)} over continuously from start until end)",
                 f"count({pick(LEVELS[:8])} > {bar} over dates) >= 2",
                 f"count(perf > {bar}) == 1",
                 pick(["misses >= 2", "flag", "not flag", "a == min(perf)"]),

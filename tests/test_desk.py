@@ -8,6 +8,7 @@ import math
 import numpy as np
 import pytest
 import sympy
+from scipy.optimize import brentq
 from support import (
     ENGINES,
     above,
@@ -49,6 +50,36 @@ def test_solving_for_a_derived_term_a_list_and_an_entry():
     assert payoffdsl.solve(note, quoted, "a", 3 * above(120, rate=0)).value == pytest.approx(120)
     assert payoffdsl.solve(note, quoted, "b", 5 * chance).value == pytest.approx(2)
     assert payoffdsl.solve(note, quoted, "b[2]", 5 * chance).value == pytest.approx(4)
+
+
+@pytest.mark.parametrize(("start", "nearest"), [(100, 1), (85, 0), (20, 0), (400, 1)])
+def test_of_two_values_that_give_a_price_the_nearer_is_given_and_the_other_named(start, nearest):
+    def miss(strike):
+        return 100 * (above(strike - 5, rate=0) - above(strike + 5, rate=0)) - 10
+
+    both = [brentq(miss, 50, 94), brentq(miss, 94, 200)]
+    amount = "100 if strike - 5 < A < strike + 5 else 0"
+    note = product(f"terms:\n    strike = {start}\non 2027-01-01:\n    pay {amount}")
+    found = payoffdsl.solve(note, market(0), "strike", 10, paths=1024)
+    assert [found.value, *found.others] == pytest.approx([both[nearest], both[1 - nearest]])
+    assert "also gives this price" in found.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("body", "notional"),
+    [
+        ("pay 1000 * 8%\n    pay 1000 * min(A / 80, 1)", None),
+        ("pay 100\n    pay 1000 * min(A / 80, 1)", None),
+        ("pay 108 if A > 80 else A", None),
+        ("pay 8\n    pay 100 if A > 80 else A", 100),
+    ],
+)
+def test_a_loss_is_given_only_where_the_notional_is_clear(body, notional):
+    note = product(f"on 2027-01-01:\n    {body}")
+    found = payoffdsl.outcomes(note, market(), paths=256)
+    assert (found.notional, found.loss_chance is None) == (notional, notional is None)
+    assert ("--notional" in str(found)) == (notional is None)
+    assert payoffdsl.outcomes(note, market(), paths=256, notional=2000).loss_chance.value == 1
 
 
 def test_a_price_out_of_reach_is_refused_with_the_range():

@@ -198,4 +198,4 @@ def test_an_underlying_that_the_market_lacks_is_shown_in_the_product():
 
 
 def test_a_vol_of_25_is_doubted():
-    assert 'did you mean "25%"' in priced(MARKET.replace("0.25", "25", 1)).warnings[-1]
+    assert 'did you mean "25%"' in priced(MARKET.replace("0.25", "25", 1)).warnings[0]

@@ -6,8 +6,10 @@ Where a source's clock is not Act/365, its steps are written as days, and its ra
 import datetime
 import math
 
+import numpy as np
 import pytest
 import QuantLib as ql
+from scipy.special import ndtr
 from support import TODAY, assert_close, market, paying, product
 
 import payoffdsl
@@ -150,13 +152,27 @@ def test_target_redemption_note(target, last, expected):
     assert_close(found.price, expected, slack=5e-4)
 
 
-@pytest.mark.parametrize(
-    ("watch", "expected"), [("every day after", 1.9412), ("continuously from", 1.9998)]
-)
-def test_double_shark_fin(watch, expected):
+def daily_shark_fin():
+    """By quadrature. The source prints 1.9412, from a formula with shifted barriers."""
+    edges = np.linspace(math.log(0.8), math.log(1.2), 2001)
+    logs, deviation = (edges[1:] + edges[:-1]) / 2, 0.2 / math.sqrt(243)
+
+    def chances(start):
+        return np.diff(ndtr((edges - start) / deviation + deviation / 2))
+
+    levels, step = 100 * np.exp(logs), chances(logs[:, None])
+    excess = (np.maximum(levels - 110, 0) + np.maximum(90 - levels, 0)) / 2 - 3
+    for _ in range(242):
+        excess = step @ excess
+    return math.exp(-0.03) * (3 + chances(0.0) @ excess)
+
+
+@pytest.mark.parametrize("watch", ["every day after", "continuously from"])
+def test_double_shark_fin(watch):
+    expected = daily_shark_fin() if "day" in watch else 1.9998
     hit = f"any(A <= 80 or A >= 120 over {watch} {TODAY} until today)"
     note = paying(f"3 if {hit} else (max(A - 110, 0) + max(90 - A, 0)) / 2", day=day(243))
-    assert_close(payoffdsl.price(note, one_asset(243, 0.2, 0.03, 0.03)).price, expected, slack=2e-3)
+    assert_close(payoffdsl.price(note, one_asset(243, 0.2, 0.03, 0.03)).price, expected, slack=2e-4)
 
 
 def test_range_accrual():

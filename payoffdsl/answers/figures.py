@@ -30,10 +30,11 @@ def digits(estimate: Estimate, scale: float = 1.0) -> tuple[str, str]:
     """The value and its standard error, to the second digit of the error."""
     value, stderr = estimate.value * scale, estimate.stderr * abs(scale)
     if max(abs(value), stderr) < 1e-11:
-        return "0", "0"
+        return "0", f"{stderr:.0e}" if stderr > 1e-14 else "0"
     places = 1 - math.floor(math.log10(max(stderr, abs(value) * 1e-5)))
     places = min(max(places, 0), 12)
-    return f"{round(value, places) + 0.0:,.{places}f}", f"{stderr:,.{places}f}"
+    least = 10.0**-places if stderr > 1e-14 * abs(value) else 0.0  # only what is exact shows 0
+    return f"{round(value, places) + 0.0:,.{places}f}", f"{max(stderr, least):,.{places}f}"
 
 
 def with_error(estimate: Estimate, scale: float = 1.0) -> str:

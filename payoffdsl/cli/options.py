@@ -48,7 +48,7 @@ currency_option = click.option(
 notional_option = click.option(
     "--notional",
     type=float,
-    help="Getting back less is a loss. [default: `notional`, or the largest fixed payment]",
+    help="Getting back less is a loss. [default: `notional`, or the sum that a note pays back]",
 )
 engine_option = click.option(
     "--engine", type=click.Choice(["aadc", "numpy"]), help="[default: aadc, if installed]"

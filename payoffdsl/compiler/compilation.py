@@ -11,10 +11,12 @@ from typing import Any, TypeVar
 from payoffdsl.compiler.trials import ranges_in
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
+from payoffdsl.graph.growth import growth_of
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.jumps.boundaries import Boundaries
 from payoffdsl.jumps.removal import Treated, remove_jumps
+from payoffdsl.jumps.watches import plain_watches
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.models.watching import expand_watches
 from payoffdsl.product.payoff import Flow, Payoff
@@ -39,7 +41,7 @@ class Due:
 
     @property
     def reads(self) -> list[Node]:
-        """All that a question may ask about."""
+        """The payments, and then all else that a question may ask about."""
         conditions = [item.condition for item in self.payoff.endings]
         conditions += [flow.condition for flow in self.flows]
         return [*self.payments, *self.discounts, *conditions]
@@ -68,6 +70,7 @@ class Compilation:
         self.graph, self.facts = self.payoff.graph, self.payoff.facts
         self.setting, self.flows = self.simulation.setting, self.due.flows
         self.value = self.due.present_value(self.treated.values)
+        self.growth = growth_of(self.payments, self.facts)
         self._extras: dict[object, Any] = {}
 
     def extra(self, key: object, build: Callable[[], T]) -> T:
@@ -81,7 +84,8 @@ class Compilation:
     def chances(self, events: Sequence[Node]) -> list[Node]:
         """Nodes whose means are the events' probabilities."""
         simulation, facts = self.simulation, self.facts
-        counts = [event.select(1, 0) for event in expand_watches(events, simulation, facts)]
+        events = expand_watches(plain_watches(events, self.setting, facts), simulation)
+        counts = [event.select(1, 0) for event in events]
         return remove_jumps(counts, simulation, facts, ranges_in(simulation)).values
 
     def value_with_jumps(self) -> Node:

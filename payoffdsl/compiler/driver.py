@@ -15,6 +15,7 @@ from payoffdsl.compiler.trials import ranges_in, sampler
 from payoffdsl.graph.faults import fault_code
 from payoffdsl.jumps.boundaries import boundaries_of
 from payoffdsl.jumps.removal import remove_jumps
+from payoffdsl.jumps.watches import plain_watches
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import Setting, unmoved
 from payoffdsl.models.simulation import Simulation
@@ -52,18 +53,21 @@ def _from_payoff(
     graph, facts = payoff.graph, payoff.facts
     due = Due.of(payoff, setting.date)
 
+    # jumps: continuous watches -> the extremes of levels, or of continuous formulas
+    reads = plain_watches(due.reads, setting, facts)
+
     # models: Setting, and the levels that are read -> Simulation, each as a formula of normals
     simulation = Simulation(
         graph,
         facts,
         setting,
-        due.reads,
+        reads,
         [flow.decided for flow in due.flows],
         steps,
         sampler,
         coarser.simulation if coarser else None,
     )
-    payments = expand_watches(due.payments, simulation, facts)
+    payments = expand_watches(reads[: len(due.payments)], simulation)
 
     # graph: payments -> the code of whatever has no value on a path, such as a division by zero
     fault, suspects = fault_code(graph, payments, facts)

@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
+from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.jumps.removal import Treated
+from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.models.simulation import Simulation
 
 # By the comparison's place, its underlying and the log of its level: the last time it is watched.
@@ -21,7 +23,10 @@ Barriers = dict[tuple[Span | None, str, Node], float]
 
 def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
     """A strike that is still to be set is taken at today's spot."""
-    graph, found = simulation.graph, [x for x in treated.roots.items() if x[1].barrier]
+    graph, found = (
+        simulation.graph,
+        [x for x in treated.roots.items() if x[1].barrier and x[0] in simulation.graph.origins],
+    )
 
     def at_spot(node: Node, args: tuple[Node, ...]) -> Node | None:
         is_level = node.op == Op.LEVEL
@@ -37,6 +42,15 @@ def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
         key = (origin.span if origin else None, level.asset, log)
         barriers[key] = max(barriers.get(key, 0.0), level.time)
     return barriers
+
+
+def searched_comparisons(compilation: Compilation) -> list[Span]:
+    """Those that keep a payment off the line. If each has its root, all of that payment's."""
+    origins, left = compilation.graph.origins, compilation.boundaries.comparisons
+    finder = RootFinder(compilation.simulation, compilation.facts)
+    culprits = [node for node in left if finder.root(node) is None] or list(left)
+    spans = {origins[node].span for node in culprits if node in origins}
+    return sorted(spans, key=lambda span: span.start)
 
 
 def _beyond_quotes(

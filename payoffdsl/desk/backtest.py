@@ -7,7 +7,7 @@ import datetime
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -15,7 +15,7 @@ from payoffdsl.answers.answer import Answer
 from payoffdsl.answers.figures import amount, percent
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
-from payoffdsl.base.errors import PayoffError, error
+from payoffdsl.base.errors import PayoffError, error, warning
 from payoffdsl.base.files import PathLike
 from payoffdsl.graph.nodes import Node
 from payoffdsl.inputs.histories import closes_for
@@ -23,14 +23,8 @@ from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.fixings import Series
 from payoffdsl.product import checking
-from payoffdsl.product.payoff import (
-    Compared,
-    EndOfHistory,
-    History,
-    Payoff,
-    loss_level,
-    notional_of,
-)
+from payoffdsl.product.notional import HOW_TO_NAME, loss_level, notional_of
+from payoffdsl.product.payoff import Compared, EndOfHistory, History, Payoff
 from payoffdsl.product.status import status_of
 from payoffdsl.syntax import tree
 
@@ -55,7 +49,7 @@ class Summary:
     ended: int
     running: int
     called: int
-    losses: int
+    losses: int | None  # None where the notional is not clear
     mean_total: float | None
     worst_total: float | None
     mean_life: float | None  # years
@@ -67,12 +61,19 @@ class Summary:
 class Backtest(Answer):
     summary: Summary
     launches: tuple[Launch, ...]
-    notional: float
+    notional: float | None
     currency: str
     warnings: tuple[str, ...]
 
     def _records(self) -> list[dict[str, Any]]:
         return [plain_data(launch) for launch in self.launches]
+
+    def _loss_row(self) -> list[list[str]]:
+        losses = self.summary.losses
+        if losses is None or self.notional is None:
+            return []
+        share = percent(losses / self.summary.ended)
+        return [[f"got back less than {amount(self.notional)}", f"{losses} ({share})"]]
 
     def _tables(self) -> list[Table]:
         s = self.summary
@@ -83,10 +84,7 @@ class Backtest(Answer):
         if s.mean_total is not None and s.worst_total is not None:
             rows += [
                 ["called early", f"{s.called} ({percent(s.called / s.ended)})"],
-                [
-                    f"got back less than {amount(self.notional)}",
-                    f"{s.losses} ({percent(s.losses / s.ended)})",
-                ],
+                *self._loss_row(),
                 ["mean total payout", f"{s.mean_total:,.4f}"],
                 ["worst total payout", f"{s.worst_total:,.4f}"],
                 ["mean life, years", f"{s.mean_life:.2f}"],
@@ -181,39 +179,50 @@ def backtest(
         raise error(
             f"{product.name} uses absolute levels, which mean nothing on other dates", hint=hint
         )
-    unrun = checking.lower(tree_of(product), History())
-    invested = notional_of(unrun, unrun.facts.peek) if notional is None else notional
     launches = []
     for day in days:
         scales = {
             name: initial[name] / closes[name][day] if initial else Fraction(1) for name in closes
         }
         try:
-            launches.append(_launch(day, runs.launch(day, scales), invested))
+            launches.append(_launch(day, runs.launch(day, scales)))
         except PayoffError as cause:
             raise PayoffError(
                 [*error(f"the launch on {day} fails").diagnostics, *cause.diagnostics]
             ) from None
         if progress:
             progress(len(launches), len(days))
-    warnings = tuple(item.one_line() for item in product.warnings)
-    return Backtest(_summary(launches), tuple(launches), invested, product.currency, warnings)
+    warnings = [item.one_line() for item in product.warnings]
+    if notional is None:
+        unrun, totals = (
+            checking.lower(tree_of(product), History()),
+            [x.total for x in launches if x.ended_on],
+        )
+        notional = notional_of(
+            unrun, unrun.facts.peek, statistics.median(totals) if totals else None
+        )
+    if notional is None:
+        warnings.append(warning("the notional is not clear", hint=HOW_TO_NAME).one_line())
+    else:
+        least = loss_level(notional)
+        launches = [replace(x, loss=x.total < least) if x.ended_on else x for x in launches]
+    summary = _summary(launches, counts_losses=notional is not None)
+    return Backtest(summary, tuple(launches), notional, product.currency, tuple(warnings))
 
 
-def _launch(day: datetime.date, payoff: Payoff, invested: float) -> Launch:
+def _launch(day: datetime.date, payoff: Payoff) -> Launch:
     status = status_of(payoff, payoff.facts.peek, datetime.date.max)
     amounts: dict[str, float] = defaultdict(float)
     for payment in status.paid:
         amounts[payment.label] += payment.amount
     counts = Counter(payment.label for payment in status.paid if payment.amount)
     total = sum(amounts.values())
-    loss = total < loss_level(invested) if status.ended_on else None
     return Launch(
-        day, status.ended_on, status.ended_early, total, loss, dict(counts), dict(amounts)
+        day, status.ended_on, status.ended_early, total, None, dict(counts), dict(amounts)
     )
 
 
-def _summary(launches: list[Launch]) -> Summary:
+def _summary(launches: list[Launch], counts_losses: bool) -> Summary:
     ended = [launch for launch in launches if launch.ended_on]
     lives = [(x.ended_on - x.launched_on).days / 365 for x in launches if x.ended_on]
     labels = dict.fromkeys(label for launch in ended for label in launch.amounts)
@@ -221,7 +230,7 @@ def _summary(launches: list[Launch]) -> Summary:
         len(ended),
         len(launches) - len(ended),
         sum(launch.called for launch in ended),
-        sum(bool(launch.loss) for launch in ended),
+        sum(bool(launch.loss) for launch in ended) if counts_losses else None,
         statistics.fmean(launch.total for launch in ended) if ended else None,
         min((launch.total for launch in ended), default=None),
         statistics.fmean(lives) if ended else None,

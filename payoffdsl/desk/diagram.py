@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,10 +43,10 @@ def _scenario_kernel(compilation: Compilation) -> Kernel:
 
     def on_path(root: Node, now: float) -> Node:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-            if node.op == Op.LOWEST:
-                start, end = map(simulation.curves.time, node.value)
+            if node.op == Op.EXTREME:
+                start, end = map(simulation.curves.time, node.value[:2])
                 ends = [on_path(node.args[0], time) for time in (start, max(start, end - 1), end)]
-                return ends[0].min(ends[1]).min(ends[2])
+                return functools.reduce(Node.max if node.value.side > 0 else Node.min, ends)
             if node.op == Op.LEVEL:
                 return level(
                     node.value[0], simulation.curves.time(node.value[1]) if node.value[1] else now

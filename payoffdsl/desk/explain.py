@@ -26,6 +26,7 @@ from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, market_from_dict
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.jumps.boundaries import boundaries_of
+from payoffdsl.jumps.rounding import without_fine_steps
 from payoffdsl.jumps.symbolic import symbolic
 from payoffdsl.market.records import Curve
 from payoffdsl.product import checking
@@ -142,7 +143,7 @@ def _stand_in_market(product: Product) -> Market:
     days = [payoff.dates[0]]
     for node in payoff.graph.nodes.values():
         days += [node.value[1]] if node.op == Op.LEVEL and node.value[1] else []
-        days += [node.value[0]] if node.op == Op.LOWEST else []
+        days += [node.value[0]] if node.op == Op.EXTREME else []
     return market_from_dict(
         {
             "date": min(days) - datetime.timedelta(1),
@@ -180,6 +181,7 @@ def _is_flat(compilation: Compilation) -> bool:
 def _methods(compilation: Compilation, comparisons: list[Node]) -> dict[Node, str]:
     treated, boundaries = compilation.treated, compilation.boundaries
     whole = [x for x, searched in zip(treated.split, treated.searched, strict=True) if not searched]
+    whole = without_fine_steps(whole, compilation.facts)
     on_line = set(postorder(whole, lambda node: node.flags & JUMP))
     general = set(boundaries.general)
     found = {}

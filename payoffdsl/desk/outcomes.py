@@ -17,6 +17,7 @@ from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.arrays import Array
+from payoffdsl.base.errors import warning
 from payoffdsl.base.parallel import on_threads
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.measurement import Measurement, path_maker
@@ -25,7 +26,7 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import Market
 from payoffdsl.inputs.products import Product
-from payoffdsl.product.payoff import loss_level, notional_of
+from payoffdsl.product.notional import HOW_TO_NAME, loss_level, notional_of
 from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
@@ -67,8 +68,8 @@ class Outcomes(Answer):
     flows: tuple[ExpectedFlow, ...]
     calls: tuple[CallDate, ...]  # each date on which a `stop` can run
     early_call_chance: Estimate  # of a `stop` before the last date
-    notional: float
-    loss_chance: Estimate  # that the total payout is below the notional
+    notional: float | None  # None, like the chance of a loss, where it is not clear
+    loss_chance: Estimate | None  # that the total payout is below the notional
     expected_life: Estimate  # years from the valuation date
     payout: Distribution
     currency: str
@@ -87,14 +88,17 @@ class Outcomes(Answer):
             ),
         ]
 
+    def _loss_row(self) -> list[list[str]]:
+        if self.notional is None or self.loss_chance is None:
+            return []
+        title = f"chance of a loss: getting back less than {amount(self.notional)}"
+        return [[title, percent(self.loss_chance.value)]]
+
     def _tables(self) -> list[Table]:
         summary = [
             [f"price, {self.currency}", with_error(self.price)],
             ["chance of an early call", percent(self.early_call_chance.value)],
-            [
-                f"chance of a loss: getting back less than {amount(self.notional)}",
-                percent(self.loss_chance.value),
-            ],
+            *self._loss_row(),
             ["expected life, years", f"{self.expected_life.value:.2f}"],
             ["mean total payout", with_error(self.payout.mean)],
             *(
@@ -113,9 +117,10 @@ class Outcomes(Answer):
             ]
             for x in self.flows
         ] + [["total", "", "", "", f"{self.price.value:,.4f}"]]
+        note = RISK_NEUTRAL + f" {HOW_TO_NAME}" * (self.notional is None)
         header = ["paid on", "label", "chance", "expected", "present value"]
         return [
-            Table("Outcomes (risk-neutral)", ["", "value"], summary, RISK_NEUTRAL),
+            Table("Outcomes (risk-neutral)", ["", "value"], summary, note),
             *([Table("Calls (risk-neutral)", ["date", "chance, %"], calls)] if calls else []),
             Table("Expected cash flows (risk-neutral)", header, flows, text_columns=(0, 1)),
         ]
@@ -186,7 +191,7 @@ def outcomes(
     def work(task: batches.Task) -> tuple[Array, Array]:
         values = measurement.values(maker.batch(task.first, task.points))
         totals = values[0, task.counted.ravel() > 0]
-        values[0] = values[0] < loss_level(invested)
+        values[0] = values[0] < loss_level(invested or 0.0)
         return batches.summed(values, task.counted), totals
 
     def sums() -> Iterator[Array]:
@@ -196,14 +201,17 @@ def outcomes(
             yield part
 
     total = batches.accumulate(sums(), sampling.paths, sampling)
-    found = map(estimate_of, total[:-1] / total[-1])
+    found = map(estimate_of, batches.means_of(total))
     loss, price, life, early, mean = (next(found) for _ in range(5))
     flows = tuple(
         ExpectedFlow(*key, next(found), next(found), next(found)) for key in questions.flows
     )
     calls = tuple(CallDate(day, next(found)) for day in questions.call_dates)
     payout = _distribution(mean, np.concatenate(kept))
-    notes = messages(product, options, sampling, *bound.warnings)
+    if notional is None:
+        invested = notional_of(bound.compilation.payoff, bound.known, mean.value)
+    unclear = [warning("the notional is not clear", hint=HOW_TO_NAME)] * (invested is None)
+    notes = messages(product, options, sampling, *bound.warnings, *unclear)
     return Outcomes(
         "risk-neutral",
         price,
@@ -211,7 +219,7 @@ def outcomes(
         calls,
         early,
         invested,
-        loss,
+        None if invested is None else loss,
         life,
         payout,
         product.currency,

@@ -82,7 +82,7 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
             return graph.make(node.op, args[0].max(_TINY))
         case Op.MISSING:
             return graph.zero
-        case Op.LEVEL | Op.DISCOUNT | Op.LOWEST | Op.ROOT:
+        case Op.LEVEL | Op.DISCOUNT | Op.EXTREME | Op.ROOT:
             raise AssertionError(f"an earlier stage left {node} in the graph")
         case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL:
             return None

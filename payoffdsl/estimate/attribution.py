@@ -40,7 +40,7 @@ def attribute(
         batch = maker.batch(task.first, task.points)
         pathwise = batches.summed(integrand.pathwise(batch, known), task.counted)
         sums = np.zeros(shape)
-        sums[:, 0] = pathwise[FIRST_INPUT:-1]
+        sums[:, 0] = pathwise[FIRST_INPUT:-2]
         found = (
             integrand.search.contributions(known, batch.normals, batch.seed, _PICKS)
             if integrand.search
@@ -54,8 +54,8 @@ def attribute(
             cells = group_of[nearest], terms.path // task.points
             for row, values in zip(integrand.rows_of(family.single), terms.gradient, strict=True):
                 np.add.at(sums[row], cells, values * task.counted.ravel()[terms.path])
-        return np.vstack([sums.reshape(-1, SCRAMBLES), pathwise[-1]])
+        return np.vstack([sums.reshape(-1, SCRAMBLES), pathwise[-2:]])
 
     parts = on_threads(work, batches.tasks_for(maker, sampling.paths), sampling.threads)
     total = batches.accumulate(parts, sampling.paths, sampling)
-    return greeks.named(bound, known, integrand.names, (total[:-1] / total[-1]).reshape(shape))
+    return greeks.named(bound, known, integrand.names, batches.means_of(total).reshape(shape))

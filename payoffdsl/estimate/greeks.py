@@ -1,11 +1,8 @@
-"""From the gradient to named Greeks, and their second order."""
+"""From the gradient to named Greeks."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,17 +10,8 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.chain import InputKey, by_quote
 from payoffdsl.graph.facts import Known
-from payoffdsl.market.setting import GreekWeights, lowest_vol, vol_shifted
-from payoffdsl.models.curves import YEAR
-
-
-@dataclass(frozen=True)
-class Bump:
-    kind: str  # "spot" or "vol"
-    asset: str
-    size: float
-    up: dict[str, float]
-    down: dict[str, float]
+from payoffdsl.market.setting import GreekWeights
+from payoffdsl.models.simulation import Simulation
 
 
 def undefined(bound: Bound) -> list[str]:
@@ -36,6 +24,13 @@ def undefined(bound: Bound) -> list[str]:
             setting.correlation(*pair) for pair in setting.correlations if set(pair) <= drivers
         ]
     return names
+
+
+def headline(simulation: Simulation) -> list[str]:
+    return [
+        "price",
+        *(f"{kind}.{name}" for kind in ("delta", "vega") for name in simulation.models),
+    ]
 
 
 def weights(bound: Bound, known: Known) -> GreekWeights:
@@ -59,41 +54,3 @@ def named(
         key: sum((weight * rows[name] for name, weight in parts.items() if name in rows), zero)
         for key, parts in found.items()
     }
-
-
-def bumps(bound: Bound) -> list[Bump]:
-    """Spot moves by a tenth of its deviation up to the first date, kept within 0.2% and 0.5%."""
-    compilation, quotes = bound.compilation, bound.quotes
-    times = [level.time for level in compilation.simulation.levels.values()]
-    found = []
-    for asset in compilation.setting.assets:
-        spot, vol = quotes[asset.spot], lowest_vol(asset, quotes)
-        size = spot * min(max(0.1 * vol * math.sqrt(min(times, default=YEAR) / YEAR), 0.002), 0.005)
-        found.append(
-            Bump("spot", asset.name, size, *({asset.spot: spot + x} for x in (size, -size)))
-        )
-        if vol > 1e-3:
-            size = min(0.005, vol / 20)
-            shifted = (vol_shifted(asset, quotes, x) for x in (size, -size))
-            found.append(Bump("vol", asset.name, size, *shifted))
-    return found
-
-
-def second_order(
-    moves: Sequence[Bump], first_order: Sequence[Mapping[str, Array]]
-) -> dict[str, Array]:
-    """`first_order` holds the Greeks after each bump, up and then down."""
-
-    def slope(index: int, key: str) -> Array | None:
-        up, down = first_order[2 * index : 2 * index + 2]
-        return (up[key] - down[key]) / (2 * moves[index].size) if key in up else None
-
-    spots = {bump.asset: index for index, bump in enumerate(moves) if bump.kind == "spot"}
-    vols = {bump.asset: index for index, bump in enumerate(moves) if bump.kind == "vol"}
-    found = {f"gamma.{name}": slope(index, f"delta.{name}") for name, index in spots.items()}
-    for one, other in itertools.combinations(spots, 2):
-        a, b = slope(spots[one], f"delta.{other}"), slope(spots[other], f"delta.{one}")
-        found[f"gamma.{one}/{other}"] = None if a is None or b is None else (a + b) / 2
-    found |= {f"vanna.{name}": slope(index, f"vega.{name}") for name, index in spots.items()}
-    found |= {f"volga.{name}": slope(index, f"vega.{name}") for name, index in vols.items()}
-    return {key: values for key, values in found.items() if values is not None}

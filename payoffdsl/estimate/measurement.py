@@ -17,12 +17,16 @@ from payoffdsl.sampling.options import Sampling
 from payoffdsl.sampling.paths import Batch, PathMaker
 
 
-def path_maker(bound: Bound, sampling: Sampling) -> PathMaker:
+def path_maker(bound: Bound, sampling: Sampling, into_tails: bool = False) -> PathMaker:
+    """With `into_tails`, its batches may have weights."""
     compilation = bound.compilation
     simulation = compilation.simulation
     decided = {simulation.curves.time(flow.decided) for flow in compilation.flows}
     key_steps = [index for index, step in enumerate(simulation.steps) if step.end in decided]
-    return PathMaker(simulation, bound.known, key_steps, sampling.seed, sampling.sobol)
+    maker = PathMaker(simulation, bound.known, key_steps, sampling.seed, sampling.sobol)
+    if into_tails:
+        maker.widen(simulation, bound.known, compilation.growth)
+    return maker
 
 
 class Measurement:

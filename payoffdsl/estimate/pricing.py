@@ -15,12 +15,14 @@ from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate import greeks
 from payoffdsl.estimate.integrand import FAILURES, Integrand
 from payoffdsl.estimate.measurement import path_maker
+from payoffdsl.estimate.second_order import Scenarios, bumps
 from payoffdsl.estimate.step_error import StepError, step_warnings
+from payoffdsl.estimate.tails import tail_warnings, with_unreached
 from payoffdsl.sampling import batches
 from payoffdsl.sampling.batches import Task
 from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.options import Sampling
-from payoffdsl.sampling.paths import SCRAMBLES, Batch
+from payoffdsl.sampling.paths import SCRAMBLES
 
 # Runs tasks somewhere, and gives their sums back in order.
 Dispatch = Callable[[Iterable[Task]], Iterator[Array]]
@@ -34,7 +36,7 @@ class Figures:
     paths: int
     seconds: float
     warnings: tuple[Diagnostic, ...]
-    step_errors: dict[str, Array]  # empty where the models are exact
+    step_errors: dict[str, Array]  # empty where nothing is stepped or bumped
 
 
 def check_greeks(order: str) -> None:
@@ -51,22 +53,14 @@ class Pricing:
         check_greeks(order)
         self.bound, self.sampling, self.order = bound, sampling, order
         self.integrand = integrand = Integrand.of(bound, sampling.engine, order != "none")
-        self.maker = path_maker(bound, sampling)
+        self.maker = path_maker(bound, sampling, into_tails=True)
         integrand.calibrate(self.maker)
-        self.bumps = greeks.bumps(bound) if order == "all" else []
-        moves = [{}, *(changes for bump in self.bumps for changes in (bump.up, bump.down))]
-        self.scenarios = [integrand.known.bumped(changes) for changes in moves]
-        for known in self.scenarios:  # fits are made here, and not by every thread at once
-            known.once(integrand.kernel.program, integrand.kernel.program.bind)
-        is_checked = check_steps and not bound.compilation.simulation.is_exact
-        self.step_error = StepError(integrand, sampling) if is_checked else None
-
-    def _measure(self, batch: Batch) -> Array:
-        parts = [self.integrand.measure(batch, known) for known in self.scenarios]
-        return np.concatenate(parts) if self.bumps else parts[0]
+        self.scenarios = Scenarios(integrand, bumps(bound) if order == "all" else [])
+        is_checked = check_steps and StepError.is_needed(self.scenarios)
+        self.step_error = StepError(self.scenarios, sampling) if is_checked else None
 
     def sums(self, task: Task) -> Array:
-        return batches.batch_sums(self._measure, self.maker, task, self.integrand.size)
+        return batches.batch_sums(self.scenarios.measure, self.maker, task, self.integrand.size)
 
     def _locally(self, tasks: Iterable[Task]) -> Iterator[Array]:
         return on_threads(self.sums, tasks, self.sampling.threads)
@@ -82,12 +76,14 @@ class Pricing:
         while True:
             sums = (dispatch or self._locally)(batches.tasks_for(self.maker, paths, done))
             total = batches.accumulate(sums, paths, sampling, total)
-            figures = self._named(total[:-1] / total[-1])
+            figures = self.scenarios.named(batches.means_of(total))
+            figures, unreached = with_unreached(figures, self.integrand, self.maker, paths)
             is_met = tolerance is None or self._error(figures) <= tolerance
             if is_met or paths == sampling.paths:
                 break
             done, paths = paths, min(2 * paths, sampling.paths)
         warnings = list(self._warnings(figures, int(total[FAILURES].sum()), paths))
+        warnings += tail_warnings(self.bound, unreached, paths)
         if not is_met:
             message = f"the tolerance was not reached in {paths:,} paths"
             warnings.append(warning(message, hint=f"the error is {self._error(figures):.2g}"))
@@ -95,11 +91,6 @@ class Pricing:
         errors = self.step_error.measured(paths) if self.step_error else {}
         warnings += step_warnings(self.bound, finite, errors) if errors else ()
         return Figures(finite, paths, time.perf_counter() - started, tuple(warnings), errors)
-
-    def _named(self, means: Array) -> dict[str, Array]:
-        parts = np.split(means, len(self.scenarios))
-        unbumped, *bumped = map(self.integrand.named, parts, self.scenarios)
-        return {**unbumped, **greeks.second_order(self.bumps, bumped)}
 
     def _error(self, figures: dict[str, Array]) -> float:
         """The largest standard error of the price and the deltas, each as JSON gives it."""
@@ -116,5 +107,9 @@ class Pricing:
         if self.order != "none" and (names := greeks.undefined(self.bound)):
             message = f"no sensitivity is given for {', '.join(names)}"
             yield warning(message, hint="at the edge of its range, an input has no derivative")
+        if self.order == "all":
+            for name in self.bound.compilation.simulation.models:
+                if f"vega.{name}" in figures and f"volga.{name}" not in figures:
+                    yield warning(f"no volga is given for {name}: its vols cannot be shifted down")
         if lost := [key for key, values in figures.items() if not np.isfinite(values).all()]:
             yield warning(f"no sensitivity is given for {', '.join(lost)}: it is not finite")

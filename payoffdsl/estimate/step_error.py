@@ -1,6 +1,7 @@
-"""Measures the error from time steps and from interpolation along the line.
+"""Measures the errors that no number of paths would remove: those of steps, and of bumps.
 
-A few paths are priced twice on the same Brownian motion: as usual, and twice as finely.
+A few paths are priced twice on the same Brownian motion: as usual, and with time steps, points on
+the line and bumps all twice as fine.
 """
 
 from __future__ import annotations
@@ -15,34 +16,49 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import Diagnostic, warning
 from payoffdsl.compiler import driver
 from payoffdsl.compiler.cache import Bound
+from payoffdsl.estimate import greeks
 from payoffdsl.estimate.integrand import Integrand
 from payoffdsl.estimate.measurement import path_maker
+from payoffdsl.estimate.second_order import Scenarios
 from payoffdsl.models.curves import YEAR
-from payoffdsl.product.payoff import notional_of
+from payoffdsl.product.notional import notional_of
 from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.options import Sampling
 from payoffdsl.sampling.paths import PADDING, Batch
 
-_SHARE_OF_PATHS, _FEWEST_PATHS, _MOST_PATHS = 16, 64, 2048
-_EXTRAPOLATION = 4 / 3  # halving the steps leaves a quarter of the error
+_SHARE_OF_PATHS, _FEWEST_PATHS, _MOST_PATHS = 16, 64, 4096
 # What matters: a share of the notional, or of the price if there is none; and of a Greek.
 _OF_NOTIONAL, _OF_PRICE, _OF_GREEK = 2e-4, 2.5e-3, 0.01
+_SURE = 3.5  # standard errors
+_SECOND_ORDER = ("gamma.", "vanna.", "volga.")
+
+
+def _finer(usual: Scenarios, sampling: Sampling) -> Scenarios:
+    integrand, bound = usual.integrand, usual.integrand.bound
+    if not bound.compilation.simulation.is_exact:
+        bound = replace(bound, compilation=driver.finer(bound.compilation))
+        integrand = Integrand.of(bound, sampling.engine, integrand.has_greeks)
+        integrand.calibrate(path_maker(bound, sampling))
+    return Scenarios(integrand, [replace(bump, size=bump.size / 2) for bump in usual.moves])
 
 
 class StepError:
-    def __init__(self, usual: Integrand, sampling: Sampling) -> None:
-        self.usual, self.sampling, bound = usual, sampling, usual.bound
-        finer = replace(bound, compilation=driver.finer(bound.compilation))
-        self.finer = Integrand.of(finer, sampling.engine, usual.has_greeks)
-        self.maker = path_maker(finer, sampling)
-        self.finer.calibrate(self.maker)
-        coarse, fine = (x.compilation.simulation.steps for x in (bound, finer))
+    def __init__(self, usual: Scenarios, sampling: Sampling) -> None:
+        self.usual, self.finer, self.sampling = usual, _finer(usual, sampling), sampling
+        self.simulation = usual.integrand.bound.compilation.simulation
+        bound = self.finer.integrand.bound
+        self.maker = path_maker(bound, sampling, into_tails=True)
+        coarse, fine = self.simulation.steps, bound.compilation.simulation.steps
         owners = np.searchsorted([step.end for step in coarse], [step.end for step in fine])
         self._firsts = np.flatnonzero(np.diff(owners, prepend=-1))
         self._shares = np.sqrt(
             [x.years / coarse[i].years for x, i in zip(fine, owners, strict=True)]
         )
+
+    @staticmethod
+    def is_needed(usual: Scenarios) -> bool:
+        return bool(usual.moves) or not usual.integrand.bound.compilation.simulation.is_exact
 
     def _coarsened(self, batch: Batch) -> Batch:
         count = len(batch.position)
@@ -52,39 +68,56 @@ class StepError:
         return replace(batch, normals=normals.reshape(-1, count + PADDING)[:, :count])
 
     def measured(self, paths: int) -> dict[str, Array]:
-        """By scramble: what the price, each delta and each vega have too much."""
+        """By scramble: what the price, each delta and vega, and the second order have too much."""
         paths = min(max(paths // _SHARE_OF_PATHS, _FEWEST_PATHS), _MOST_PATHS)
-        sampling = replace(self.sampling, paths=paths, progress=None)
+        if not self.simulation.is_stepped:  # the two runs are then so alike that few paths do
+            paths = min(paths, _MOST_PATHS // 2)
 
         def both(batch: Batch) -> Array:
-            coarse = self.usual.measure(self._coarsened(batch), self.usual.known)
-            return np.concatenate([coarse, self.finer.measure(batch, self.finer.known)])
+            coarse = self.usual.measure(self._coarsened(batch))
+            return np.concatenate([coarse, self.finer.measure(batch)])
 
-        means = batches.means(both, self.maker, sampling)
-        usual = self.usual.named(means[: self.usual.size], self.usual.known)
-        finer = self.finer.named(means[self.usual.size :], self.finer.known)
-        names = [asset.name for asset in self.usual.bound.compilation.setting.assets]
-        keys = ["price", *(f"{kind}.{name}" for kind in ("delta", "vega") for name in names)]
-        errors = {key: (usual[key] - finer[key]) * _EXTRAPOLATION for key in keys if key in usual}
+        means = batches.means(both, self.maker, replace(self.sampling, paths=paths, progress=None))
+        usual = self.usual.named(means[: self.usual.size])
+        finer = self.finer.named(means[self.usual.size :])
+        keys = [key for key in usual if key.startswith(_SECOND_ORDER)]
+        if not self.simulation.is_exact:
+            keys = [*greeks.headline(self.simulation), *keys]
+        # Halving the steps leaves half of the error, or a quarter where it is of second order.
+        whole = 2 if self.simulation.is_stepped else 4 / 3
+        errors = {key: (usual[key] - finer[key]) * whole for key in keys if key in usual}
         return {key: values for key, values in errors.items() if np.isfinite(values).all()}
+
+
+def _allowed(bound: Bound, figures: Mapping[str, Array], key: str) -> float:
+    size = abs(figures[key].mean())
+    if key == "price":
+        notional = abs(notional_of(bound.compilation.payoff, bound.known, size) or 0)
+        return float(_OF_NOTIONAL * max(notional, size) if notional else _OF_PRICE * size)
+    kind, _, name = key.partition(".")
+    if kind in ("gamma", "vanna", "volga"):  # near its zero, it is judged by the first order
+        name = name.rpartition("/")[2] if f"delta.{name}" not in figures else name
+        first = figures.get(f"{'delta' if kind == 'gamma' else 'vega'}.{name}", np.zeros(1))
+        size += abs(first.mean()) / (1 if kind == "volga" else bound.inputs.get(f"delta.{name}", 1))
+    return float(_OF_GREEK * size)
 
 
 def step_warnings(
     bound: Bound, figures: Mapping[str, Array], errors: Mapping[str, Array]
 ) -> Iterator[Diagnostic]:
     """Of errors that matter, that the error bar does not cover, and that are not just noise."""
-    notional = abs(notional_of(bound.compilation.payoff, bound.known))
     found = []
     for key in (key for key in errors if key in figures):
-        figure, error = estimate_of(figures[key]), estimate_of(errors[key])
-        allowed = _OF_GREEK * abs(figure.value)
-        if key == "price":
-            allowed = _OF_NOTIONAL * max(notional, abs(figure.value))
-            allowed = allowed if notional else _OF_PRICE * abs(figure.value)
-        if abs(error.value) > max(allowed, figure.stderr, 3 * error.stderr, 1e-9):
+        stderr, error = estimate_of(figures[key]).stderr, estimate_of(errors[key])
+        if abs(error.value) > max(
+            _allowed(bound, figures, key), stderr, _SURE * error.stderr, 1e-9
+        ):
             found.append(f"{key} by about {error.value:+.2g}")
-    if found:
-        simulation = bound.compilation.simulation
+    simulation, uncovered = bound.compilation.simulation, "which the error bar does not cover"
+    if bumped := [text for text in found if text.startswith(_SECOND_ORDER)]:
+        cause = "bumps" if simulation.is_exact else "bumps and time steps"
+        yield warning(f"{cause} move {', '.join(bumped)}, {uncovered}")
+    if stepped := [text for text in found if text not in bumped]:
         steps = math.ceil(3 * simulation.steps_taken * YEAR / simulation.resolution.horizon)
-        message = f"time steps move {', '.join(found)}, which the error bar does not cover"
+        message = f"time steps move {', '.join(stepped)}, {uncovered}"
         yield warning(message, hint=f"take finer ones, as with --steps {steps}")

@@ -21,8 +21,8 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.fitting.forward_equation import ForwardEquation
 from payoffdsl.fitting.quotes import Quality, Smile, quality_of
 
-TERMS = 10
-_WIDTH = 1.5  # in deviations
+TERMS = 12
+_WIDTH = 1.1  # in deviations
 # Noise is a share of the usual vol. The rest are what real surfaces' log local vols do.
 _FIRST_NOISE, _LEAST_NOISE = 0.03, 3e-4
 _SLIP = 0.1  # a larger miss says no more about the other quotes

@@ -56,6 +56,7 @@ class Stretch(NamedTuple):
     start: float
     end: float
     steps: int
+    measure: int  # 1 if exp(x) is the martingale, and -1 if exp(−x) is
     degree: int = _DEGREES[-1]
 
     def refined(self, factor: float) -> Stretch:
@@ -86,7 +87,8 @@ def position(stretches: Sequence[Stretch], index: int, kind: Map) -> range:
 class _Coordinate:
     """x and the drift of y, as functions of y, out to 7 deviations at the given time."""
 
-    def __init__(self, fit: LocalVolFit, years: float, bumped: bool) -> None:
+    def __init__(self, fit: LocalVolFit, years: float, measure: int, bumped: bool) -> None:
+        self.measure = measure
         index = bisect.bisect_left([smile.years for smile in fit.smiles], years)
         shape = fit.coefficients.shape
         mine = np.zeros(shape, dtype=bool)
@@ -104,7 +106,9 @@ class _Coordinate:
         at = Tabulated(even, ys - ys[:, len(even) // 2, None]).inverse(self.y[None])
         self.x = Tabulated(self.y, Tabulated(even, x[None])(at))
         vol = Tabulated(even, vols)(at)
-        self.drift = Tabulated(self.y, -(vol + np.gradient(np.log(vol), self.y, axis=1)) / 2)
+        self.drift = Tabulated(
+            self.y, -(vol * measure + np.gradient(np.log(vol), self.y, axis=1)) / 2
+        )
 
     @property
     def bend(self) -> float:
@@ -120,8 +124,8 @@ class _Coordinate:
             y = y + self.drift(y + self.drift(y) * years / 8) * years / 4
         end = self.x(y)
         after = Tabulated(self.y, end)((self.y + _SHOCKS[:, None] * math.sqrt(years))[None])
-        growth = np.exp(after - end[:, None]).transpose(0, 2, 1) @ _SHOCK_CHANCES
-        start = end + np.log(growth / _SHOCK_CHANCES.sum())
+        growth = np.exp((after - end[:, None]) * self.measure).transpose(0, 2, 1) @ _SHOCK_CHANCES
+        start = end + np.log(growth / _SHOCK_CHANCES.sum()) * self.measure
         return Tabulated(self.y, start[self._rows]), Tabulated(self.y, end[self._rows])
 
 
@@ -177,11 +181,11 @@ def _steps_needed(start: float, end: float, bend: float) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def plan(fit: LocalVolFit, marks: tuple[float, ...]) -> tuple[Stretch, ...]:
+def plan(fit: LocalVolFit, marks: tuple[float, ...], measure: int) -> tuple[Stretch, ...]:
     """As many steps between the marks, and as high a degree, as this local vol needs."""
-    coordinates = [_Coordinate(fit, end, bumped=False) for end in marks]
+    coordinates = [_Coordinate(fit, end, measure, bumped=False) for end in marks]
     stretches = [
-        Stretch(start, end, _steps_needed(start, end, coordinate.bend))
+        Stretch(start, end, _steps_needed(start, end, coordinate.bend), measure)
         for (start, end), coordinate in zip(
             itertools.pairwise([0.0, *marks]), coordinates, strict=True
         )
@@ -199,7 +203,7 @@ def plan(fit: LocalVolFit, marks: tuple[float, ...]) -> tuple[Stretch, ...]:
 
 @functools.lru_cache(maxsize=48)
 def long_steps(fit: LocalVolFit, stretches: tuple[Stretch, ...]) -> LongSteps:
-    each = _each(stretches, [_Coordinate(fit, x.end, bumped=True) for x in stretches])
+    each = _each(stretches, [_Coordinate(fit, x.end, x.measure, bumped=True) for x in stretches])
     maps = [steps.map(kind, x, following)[0] for x, steps, following in each for kind in Map]
     rows = np.hstack([each[0][1].start.inverse(np.zeros((1, 1))), *maps])
     return LongSteps(rows[0], (rows[1:] - rows[0]).T / _BUMP)

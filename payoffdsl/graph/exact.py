@@ -100,7 +100,7 @@ def _operation(op: Op) -> Callable[..., Any] | None:
             return lambda position, *entries: entries[int(position)]
         case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL | Op.LEVEL | Op.DISCOUNT:
             return None
-        case Op.LOWEST:
+        case Op.EXTREME:
             return lambda x: x
         case Op.ROOT:
             return _no_value  # it depends on the path, whatever its argument

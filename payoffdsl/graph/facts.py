@@ -140,9 +140,9 @@ class Facts:
                 return (self.ask(("sign", node), lambda known: _sign(known(node))),) * 2
             except PayoffError:
                 return -1, 1  # reported if a path needs the value
-        if node.op in (Op.SQRT, Op.POW, Op.LOWEST):
+        if node.op in (Op.SQRT, Op.POW, Op.EXTREME):
             low, high = yield node.args[0]
-            return (low, high) if node.op == Op.LOWEST else (max(low, 0), 1)
+            return (low, high) if node.op == Op.EXTREME else (max(low, 0), 1)
         if node.op in (Op.ROUND, Op.FLOOR):
             low, high = yield node.args[0]
             return min(low, 0), max(high, 0)

@@ -232,6 +232,9 @@ class Graph:
                 return other
             if one is self.false or (one.op == Op.NOT and one.args[0] is other):
                 return self.false
+            # A flag that is cleared only while it is set: `alive and not (alive and x)`.
+            if one.op == Op.NOT and one.args[0].op == Op.AND and other in one.args[0].args:
+                return self.both(other, ~_other_arg(one.args[0], other))
         return self.intern(Op.AND, _ordered(a, b))
 
     def select(self, condition: Node, a: Node, b: Node) -> Node:

@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+import datetime
 from enum import Enum
-from typing import Literal
+from typing import Literal, NamedTuple
+
+
+class Watching(NamedTuple):
+    start: datetime.date
+    end: datetime.date
+    side: int  # -1 for the lowest, and 1 for the highest
 
 
 class Op(Enum):
@@ -38,7 +45,7 @@ class Op(Enum):
 
     LEVEL = "level"  # an underlying's level on a future date
     DISCOUNT = "discount"  # the discount factor to a date
-    LOWEST = "lowest"  # the minimum of a formula between two dates
+    EXTREME = "extreme"  # the lowest or highest that a formula gets; its value is a `Watching`
     ROOT = "root"  # where along the line a warp has a value
 
     __hash__ = object.__hash__  # Enum's own is slow, and every node is looked up by its op

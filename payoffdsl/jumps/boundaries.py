@@ -35,7 +35,7 @@ class Boundaries:
 
 def boundaries_of(payoff: Node, simulation: Simulation, facts: Facts) -> Boundaries:
     graph = payoff.graph
-    payoff = without_fine_steps([payoff])[0]
+    payoff = without_fine_steps([payoff], facts)[0]
     is_discrete = discreteness()
 
     def of_leaf(leaf: Node) -> Trend:

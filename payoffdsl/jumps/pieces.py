@@ -14,13 +14,14 @@ from collections import defaultdict
 from collections.abc import Generator
 
 from payoffdsl.graph import normal
-from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, Node
+from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, RANDOM, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, leaves, postorder, substitute
 from payoffdsl.jumps.intervals import EVERYWHERE, Interval, Intervals, Region
 from payoffdsl.jumps.polynomials import summands
 from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.jumps.solving import Root
+from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.jumps.unwarping import unwarper
 
 Pieces = list[tuple[Interval, Node]]
@@ -29,9 +30,14 @@ _MOST_CASES, _MOST_PIECES, _MOST_COPIES = 256, 120_000, 400_000
 _COPIES_FOR_A_BENT_LEVEL = 12
 
 
+def is_kink(node: Node) -> bool:
+    """A floor or a cap."""
+    return node.op in (Op.MIN, Op.MAX) and node.args[0].static != node.args[1].static
+
+
 class LineIntegrator:
-    def __init__(self, finder: RootFinder) -> None:
-        self.finder = finder
+    def __init__(self, finder: RootFinder, splitter: Splitter, parts_kinks: bool) -> None:
+        self.finder, self.splitter, self.parts_kinks = finder, splitter, parts_kinks
         self.simulation = finder.simulation
         self.graph = finder.graph
         self.roots: dict[Node, Root] = {}
@@ -122,9 +128,33 @@ class LineIntegrator:
             (cell, self.graph.make(node.op, *xs[:count], value=node.value)) for cell, *xs in found
         ]
 
+    def _parted(self, interval: Interval, amount: Node, depth: int = 3) -> Pieces:
+        """Either side of a kink, so that an option which few paths would reach is reached by all.
+
+        A cap inside an interval is left whole: it is a note's par, and both its sides are common.
+        """
+        order = postorder([amount], lambda node: node.flags & RANDOM) if depth else []
+        kinks = [x for x in order if is_kink(x) and (x.op == Op.MAX or interval == EVERYWHERE)]
+        if not kinks:
+            return [(interval, amount)]
+        kink = kinks[-1]
+        fixed, moving = sorted(kink.args, key=lambda arg: not arg.static)
+        (is_moving,) = self.splitter.split(
+            [moving >= fixed if kink.op == Op.MAX else fixed >= moving]
+        )
+        one, other = (substitute([amount], {kink: x}, RANDOM)[0] for x in (moving, fixed))
+        parts = self._chosen(is_moving, [(interval, one)], [(interval, other)])
+        if parts is None:
+            return [(interval, amount)]
+        return [
+            x for part in parts if not part[1].equals(0) for x in self._parted(*part, depth - 1)
+        ]
+
     def pieces(self, payment: Node) -> Pieces | None:
         """None if some jump of the payment cannot be placed on the line."""
         pieces = self._sum(payment)
+        if pieces and self.parts_kinks:
+            pieces = [part for piece in pieces for part in self._parted(*piece)]
         for interval, amount in pieces or ():
             if interval != EVERYWHERE and not amount.static:
                 moving = postorder([amount], lambda node: node.flags & LEVEL)

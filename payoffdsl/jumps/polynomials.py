@@ -14,8 +14,9 @@ from payoffdsl.graph.walk import Recursion
 from payoffdsl.models.simulation import Simulation
 
 # A product of powers of levels, and a sum of those with coefficients that the line leaves alone.
-Monomial = frozenset[tuple[Node, Fraction | int]]
+Monomial = frozenset[tuple[Node, Node]]
 Polynomial = dict[Monomial, Node]
+_Logarithm = tuple[Monomial, Node]  # the log of the one, plus the other
 _ONE: Monomial = frozenset()
 _MOST_TERMS = 5000
 
@@ -33,11 +34,11 @@ def summands(node: Node, flag: int, most: int = 100_000) -> list[tuple[Node, int
     return None if pending else found
 
 
-def times(one: Monomial, other: Monomial, power: Fraction | int = 1) -> Monomial:
+def times(one: Monomial, other: Monomial, power: Node | int = 1) -> Monomial:
     powers = dict(one)
     for level, exponent in other:
-        powers[level] = powers.get(level, 0) + exponent * power
-    return frozenset(item for item in powers.items() if item[1])
+        powers[level] = powers.get(level, level.graph.zero) + exponent * power
+    return frozenset(item for item in powers.items() if not item[1].equals(0))
 
 
 class Expander:
@@ -45,6 +46,7 @@ class Expander:
         self.simulation, self.graph, self.facts = simulation, simulation.graph, facts
         self.polynomial = Recursion(self._expand)  # None where there is no such form
         self._moves = Recursion(self._is_moved)
+        self._logarithm = Recursion(self._as_logarithm)
 
     def _is_moved(self, node: Node) -> Generator[Node, bool, bool]:
         if node.op == Op.LEVEL:
@@ -59,9 +61,11 @@ class Expander:
     def _expand(self, node: Node) -> Generator[Node, Polynomial | None, Polynomial | None]:
         if not self._moves(node):
             return {_ONE: node}
+        if node.op == Op.EXP:
+            return self.exponential(node.args[0])
         if node.op == Op.LEVEL:
             solvable = node.value[0] in self.simulation.solvable
-            return {frozenset([(node, 1)]): self.graph.one} if solvable else None
+            return {frozenset([(node, self.graph.one)]): self.graph.one} if solvable else None
         if node.op in (Op.ADD, Op.SUB):
             return (yield from self._sum(node))
         if node.op not in (Op.MUL, Op.DIV, Op.SQRT, Op.POW):
@@ -93,6 +97,32 @@ class Expander:
 
     def _power(self, base: Polynomial, exponent: Node) -> Polynomial | None:
         (monomial, coefficient), *others = base.items()
-        if others or exponent.op != Op.CONST or self.facts.sign(coefficient) != 1:
+        if others or not exponent.static or self.facts.sign(coefficient) != 1:
             return None
-        return {times(_ONE, monomial, exponent.value): (coefficient.log() * exponent).exp()}
+        return {times(_ONE, monomial, exponent): (coefficient.log() * exponent).exp()}
+
+    def exponential(self, node: Node) -> Polynomial | None:
+        """Of a weighted sum of logs, which is one product."""
+        found = self._logarithm(node)
+        return {found[0]: found[1].exp()} if found else None
+
+    def _as_logarithm(self, node: Node) -> Generator[Node, _Logarithm | None, _Logarithm | None]:
+        if not self._moves(node):
+            return _ONE, node
+        if node.op == Op.LOG:
+            (monomial, scale), *others = (self.polynomial(node.args[0]) or {_ONE: node}).items()
+            is_product = monomial and not others and self.facts.sign(scale) == 1
+            return (monomial, scale.log()) if is_product else None
+        if node.op in (Op.ADD, Op.SUB):
+            parts = summands(node, RANDOM, _MOST_TERMS) or []
+            weighted = [(part, self.graph.const(sign)) for part, sign in parts]
+        elif node.op in (Op.MUL, Op.DIV) and node.args[1].static:
+            weighted = [(node.args[0], node.args[1] if node.op == Op.MUL else 1 / node.args[1])]
+        else:
+            weighted = [(node.args[1], node.args[0])] if node.op == Op.MUL else []
+        monomial, constant = _ONE, self.graph.zero
+        for part, weight in weighted:
+            if not weight.static or (found := (yield part)) is None:
+                return None
+            monomial, constant = times(monomial, found[0], weight), constant + found[1] * weight
+        return (monomial, constant) if weighted else None

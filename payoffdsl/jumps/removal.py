@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from payoffdsl.graph.facts import Facts
-from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.nodes import RANDOM, Node
 from payoffdsl.graph.walk import postorder
-from payoffdsl.jumps.pieces import LineIntegrator
+from payoffdsl.jumps.context import in_context
+from payoffdsl.jumps.pieces import LineIntegrator, is_kink
 from payoffdsl.jumps.roots import RootFinder
-from payoffdsl.jumps.rounding import Ranges, coarse_steps, with_coarse_steps
+from payoffdsl.jumps.rounding import Ranges, coarse_steps, with_coarse_steps, without_fine_steps
 from payoffdsl.jumps.solving import Root
 from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.models.simulation import Simulation
+
+_MOST_KINKS = 12  # each one costs a point drawn on the line, with every level that it reads
 
 
 @dataclass(frozen=True)
@@ -40,21 +43,32 @@ def remove_jumps(
     splitter = Splitter(
         facts, {origins.get(node) for node in coarse_steps(payments, facts, ranges)}
     )
-    split = splitter.split(payments)
+    split = in_context(splitter.split(payments))
     if coarse := coarse_steps(split, facts, ranges):  # those that are left are in amounts
         split = splitter.split(with_coarse_steps(split, coarse))
     finder = RootFinder(simulation, facts)
-    integrator = LineIntegrator(finder)
-    found = [integrator.pieces(payment) for payment in split]
+    integrator = LineIntegrator(finder, splitter, _few_kinks(split))
+    averaged = without_fine_steps(split, facts)
+    found = {payment: integrator.pieces(payment) for payment in dict.fromkeys([*split, *averaged])}
+    means = {x: integrator.expectation(pieces) for x, pieces in found.items() if pieces is not None}
+    searched = [not (x in means and y in means) for x, y in zip(split, averaged, strict=True)]
     values = [
-        payment if pieces is None else integrator.expectation(pieces)
-        for payment, pieces in zip(split, found, strict=True)
+        _with_slopes_of(x, y) if is_searched else _with_slopes_of(means[x], means[y])
+        for x, y, is_searched in zip(split, averaged, searched, strict=True)
     ]
     used = set(postorder(values)) if finder.solver.unconverged else set()
     unconverged = simulation.graph.total(
         x for root, x in finder.solver.unconverged.items() if root in used
     )
-    searched = [pieces is None for pieces in found]
     return Treated(
         split, values, searched, integrator.roots, integrator.merged_roots(), unconverged
     )
+
+
+def _with_slopes_of(value: Node, smooth: Node) -> Node:
+    return smooth + (value - smooth).held()
+
+
+def _few_kinks(payments: Sequence[Node]) -> bool:
+    order = postorder(payments, lambda node: node.flags & RANDOM)
+    return sum(map(is_kink, order)) <= _MOST_KINKS

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from fractions import Fraction
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Node
-from payoffdsl.jumps.polynomials import Expander, Monomial, times
+from payoffdsl.graph.ops import Op
+from payoffdsl.jumps.polynomials import Expander, Monomial, Polynomial, times
 from payoffdsl.jumps.solving import Root, Solver
 from payoffdsl.models.simulation import Simulation
 
+_LEAST_COEFFICIENT = 1e-100
 Side = list[tuple[Monomial, Node]]
 
 
@@ -25,16 +26,16 @@ class RootFinder:
     def _trend(self, monomial: Monomial) -> int | None:
         """A straight level moves more than its underlying's earlier ones, so later over earlier
         rises. A bent one may not."""
-        totals: dict[str, Fraction | int] = defaultdict(int)
+        totals: dict[str, Node] = defaultdict(lambda: self.graph.zero)
         signs = set()
         levels = [(self.simulation.level(leaf), power) for leaf, power in monomial]
         if len({(level.asset, level.time) for level, _ in levels}) < len(levels):
             return None
         for level, power in sorted(levels, key=lambda item: -item[0].time):
             totals[level.asset] += power
-            signs.add((totals[level.asset] > 0) - (totals[level.asset] < 0))
+            signs.add(self.facts.sign(totals[level.asset]))
         if not all(level.is_straight for level, _ in levels):
-            signs.update(1 if power > 0 else -1 for _, power in levels)
+            signs.update(self.facts.sign(power) for _, power in levels)
         signs.discard(0)
         return signs.pop() if len(signs) == 1 else None
 
@@ -57,18 +58,32 @@ class RootFinder:
             return None
         return self.solver.root(terms, trend, rising=(trend == 1) == is_high_summed)
 
+    def _expanded(self, high: Node, low: Node) -> tuple[Polynomial, Polynomial] | None:
+        """The two sides, or two others that compare as they do."""
+        expander = self._expander
+        one, other = expander.polynomial(high), expander.polynomial(low)
+        if one is not None and other is not None:
+            return one, other
+        for side, rest, order in ((high, low, 1), (low, high, -1)):
+            if side.op == Op.DIV and self.facts.sign(side.args[1]) == 1:
+                return self._expanded(*(side.args[0], rest * side.args[1])[::order])
+        ratio = expander.exponential(high - low)
+        return (ratio, {frozenset(): self.graph.one}) if ratio else None
+
     def _sides(self, comparison: Node) -> tuple[Side, Side] | None:
         """With each term on the side where its coefficient is positive."""
-        high, low = map(self._expander.polynomial, comparison.args)
-        if high is None or low is None:
+        if (expanded := self._expanded(*comparison.args)) is None:
             return None
+        high, low = expanded
         sides: dict[int, Side] = {1: [], -1: []}
         for monomial in {**high, **low}:
             if monomial in high and monomial in low:
                 coefficient, side = high[monomial] - low[monomial], 1
             else:
                 coefficient, side = (high[monomial], 1) if monomial in high else (low[monomial], -1)
-            if sign := self.facts.sign(coefficient):
+            if self.facts.sign_range(coefficient) == (0, 1):  # as a rounded level is
+                sides[side].append((monomial, coefficient.max(_LEAST_COEFFICIENT)))
+            elif sign := self.facts.sign(coefficient):
                 sides[sign * side].append((monomial, coefficient * sign))
             elif coefficient is not self.graph.zero and (monomial or not coefficient.static):
                 return None  # of either sign; or a weight of zero, which still has a sensitivity

@@ -64,10 +64,40 @@ def with_coarse_steps(roots: Sequence[Node], coarse: Mapping[Node, tuple[int, in
     return rewrite(roots, rule, lambda node: node.flags & ROUNDED)
 
 
-def without_fine_steps(roots: Sequence[Node]) -> list[Node]:
+def without_fine_steps(roots: Sequence[Node], facts: Facts) -> list[Node]:
+    """What the staircases are on average, which is what their sensitivities are taken from."""
     stairs = set(_staircases(roots))
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-        return (args[0] - 0.5 if node.op == Op.FLOOR else args[0]) if node in stairs else None
+        return _averaged(node.op, args[0], facts) if node in stairs else None
 
     return rewrite(roots, rule, lambda node: node.flags & ROUNDED)
+
+
+def _averaged(op: Op, x: Node, facts: Facts, depth: int = 4) -> Node:
+    """A floor or a cap inside the rounding is a flat piece, which stays on its own step."""
+    if x.static:
+        return x.graph.make(op, x)
+    if branches := depth and _branches(x, facts):
+        kind, *parts = branches
+        return x.graph.make(kind, *(_averaged(op, part, facts, depth - 1) for part in parts))
+    return x - 0.5 if op == Op.FLOOR else x
+
+
+def _branches(x: Node, facts: Facts, depth: int = 6) -> tuple[Op, Node, Node] | None:
+    """`x` as the min or max of two things, with any fixed shift and scale taken inside."""
+    if x.op in (Op.MIN, Op.MAX):
+        return x.op, x.args[0], x.args[1]
+    if x.op not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV) or not depth:
+        return None
+    a, b = x.args
+    if a.static == b.static or (a.static and x.op == Op.DIV):
+        return None
+    if not (inner := _branches(b if a.static else a, facts, depth - 1)):
+        return None
+    low, high = (x.graph.make(x.op, *((a, y) if a.static else (y, b))) for y in inner[1:])
+    scale = a if a.static else b
+    is_falling = x.op == Op.SUB and a.static
+    if x.op in (Op.MUL, Op.DIV):
+        is_falling = facts.sign(scale) == -1
+    return (Op.MAX if (inner[0] == Op.MAX) != is_falling else Op.MIN), low, high

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from fractions import Fraction
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
@@ -15,7 +14,7 @@ from payoffdsl.models.levels import Extreme, Level
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.models.warps import Warp
 
-Factors = tuple[Node, list[tuple[Level | Extreme, Fraction | int]]]  # a log, and factors
+Factors = tuple[Node, list[tuple[Level | Extreme, Node]]]  # a log, and factors
 _NEWTON_STEPS = 5
 _MOST_NEWTON_TERMS = 10_000
 _SUM_POINTS = (-3.5, -2.5, -1.75, -1.0, -0.25, 0.5, 1.25, 2.25, 3.5)
@@ -111,7 +110,7 @@ def _line(product: Factors) -> tuple[Node, Node]:
     return intercept, slope
 
 
-def _in_order(monomial: Monomial) -> list[tuple[Node, Fraction | int]]:
+def _in_order(monomial: Monomial) -> list[tuple[Node, Node]]:
     return sorted(monomial, key=lambda item: item[0].serial)
 
 

@@ -6,7 +6,7 @@ import datetime
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
 from payoffdsl.syntax import tree
+
+MAJOR_CURRENCIES = ("USD", "EUR", "JPY", "GBP", "CHF", "AUD", "CAD", "NZD", "CNY", "CNH", "HKD")
 
 # Each Greek is a weighted sum of the sensitivities to single quotes.
 GreekWeights = dict[str, dict[str, float]]
@@ -39,6 +41,7 @@ class Setting:
     quantos: tuple[tuple[str, Quanto], ...]  # by the underlying or currency whose drift changes
     correlations: tuple[tuple[str, str], ...]
     has_spread: bool
+    paid_abroad: tuple[str, ...] = ()  # exchange rates whose foreign currency is the product's
 
     def correlation(self, one: str, other: str) -> str:
         pair = (one, other) if (one, other) in self.correlations else (other, one)
@@ -82,7 +85,7 @@ def unmoved(inputs: Mapping[str, Number], market: MarketData) -> Known | None:
     return Known({**inputs, **market.unmoved}) if market.unmoved else None
 
 
-def vol_shifted(asset: Asset, quotes: Mapping[str, float], shift: float) -> dict[str, float]:
+def vol_shifted(asset: Asset, quotes: Mapping[str, Number], shift: float) -> dict[str, float]:
     """The quotes that a parallel shift of volatility changes: under Heston, both √v0 and √theta."""
     if isinstance(asset.vol, Heston):
         keys = (f"{asset.vol.key}.v0", f"{asset.vol.key}.theta")
@@ -90,7 +93,7 @@ def vol_shifted(asset: Asset, quotes: Mapping[str, float], shift: float) -> dict
     return {key: quotes[key] + shift for key in asset.vol.quotes}
 
 
-def lowest_vol(asset: Asset, quotes: Mapping[str, float]) -> float:
+def lowest_vol(asset: Asset, quotes: Mapping[str, Number]) -> float:
     lowest = min(vol_shifted(asset, quotes, 0.0).values())
     return math.sqrt(lowest) if isinstance(asset.vol, Heston) else lowest
 
@@ -107,7 +110,17 @@ def setting_for(
             hint = hint or f'add [underlyings."{underlying.name}"] with its spot and vol'
             message = f"{market.name} has no underlying `{underlying.name}`"
             problems.error(message, underlying.span, hint)
-    assets = [market.assets[u.name] for u in file.underlyings if u.name in market.assets]
+    assets = [
+        _in_its_currency(market.assets[u.name], market, currency, problems)
+        for u in file.underlyings
+        if u.name in market.assets
+    ]
+    paid_abroad = [
+        asset.name
+        for asset in assets
+        if asset.currency not in (None, currency)
+        and currency in (asset.foreign_currency, asset.name.removesuffix(asset.currency or ""))
+    ]
     earning = list(dict.fromkeys([currency, *(asset.currency or currency for asset in assets)]))
     foreign = [asset.foreign_currency for asset in assets if asset.foreign_currency]
     for code in (*earning, *foreign):
@@ -127,7 +140,9 @@ def setting_for(
     quantos = {
         name: quanto
         for name, home in homes.items()
-        if home != currency and (quanto := _quanto(market, name, home, currency, problems))
+        if home != currency
+        and name not in paid_abroad
+        and (quanto := _quanto(market, name, home, currency, problems))
     }
     correlations = _correlations(market, list(homes), len(assets), quantos, problems)
     problems.raise_errors()
@@ -140,6 +155,7 @@ def setting_for(
         tuple(quantos.items()),
         tuple(correlations),
         "funding_spread" in market.quotes,
+        tuple(paid_abroad),
     )
     known = {**market.quotes, **{setting.correlation(*pair): x for pair, x in correlations.items()}}
     quotes = {key: known[key] for parts in setting.greeks(known).values() for key in parts}
@@ -149,6 +165,19 @@ def setting_for(
             hint = "long-dated vanillas will miss their quotes by the rates' share of the variance"
             problems.warn(message, asset.vol.span, hint)
     return setting, quotes, (*market.warnings, *problems.warnings)
+
+
+def _in_its_currency(asset: Asset, market: MarketData, paid: str, problems: Collector) -> Asset:
+    """EURUSD with a `dividend_yield` for the euro rate is in dollars, though it does not say so."""
+    base, home = asset.name[:3], asset.name[3:]
+    if asset.currency or home == paid or not {base, home} <= {*market.rates, *MAJOR_CURRENCIES}:
+        return asset
+    if base == paid and home in market.rates:
+        return replace(asset, currency=home)
+    message = f"{asset.name} looks like an exchange rate in {home}, but is priced as a {paid} share"
+    hint = f'give it `currency = "{home}"`, and give the market a {home} rate'
+    problems.warn(message, market.places.get("underlyings"), hint)
+    return asset
 
 
 def _quanto(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import datetime
+import itertools
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Graph, Node
@@ -64,15 +65,32 @@ class Curves:
             return late * ((end - start) / YEAR)
         return late * (end / YEAR) - early * (start / YEAR)
 
-    def forward_vol(self, curve: Curve, end: float) -> Node:
-        """Over a step that ends at `end` and spans no quote's date."""
+    def _variance_before(self, curve: Curve, after: int) -> Node:
+        """A year, between quote `after` and the one before it."""
         times = self.times(curve)
-        after = bisect.bisect_left(times, end)
         if after in (0, len(times)):
-            return self.quote(curve.quotes[-1 if after else 0])
+            vol = self.quote(curve.quotes[-1 if after else 0])
+            return vol * vol
         earlier, later = (self.quote(key) for key in curve.quotes[after - 1 : after + 1])
         variance = later * later * times[after] - earlier * earlier * times[after - 1]
-        return (variance / (times[after] - times[after - 1])).max(1e-14).sqrt()
+        return variance / (times[after] - times[after - 1])
+
+    def forward_variance(self, curve: Curve, step: Step) -> Node:
+        """A year."""
+        times = self.times(curve)
+        first = bisect.bisect_right(times, step.start)
+        edges = [step.start, *(x for x in times[first:] if x < step.end), step.end]
+        if len(edges) == 2:
+            return self._variance_before(curve, first)
+        total = self.graph.total(
+            self._variance_before(curve, after) * (end - start)
+            for after, (start, end) in enumerate(itertools.pairwise(edges), first)
+        )
+        return total / (step.end - step.start)
+
+    def forward_vol(self, curve: Curve, step: Step) -> Node:
+        variance = self.forward_variance(curve, step)
+        return variance.args[0] if variance.op == Op.MUL else variance.max(1e-14).sqrt()
 
     def carry(self, asset: Asset, start: float, end: float) -> Node:
         """The log growth of the forward on today's curves, before cash is taken out."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -11,7 +12,9 @@ from typing import NamedTuple
 from payoffdsl.base.errors import Diagnostic
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.ops import Op
 from payoffdsl.market.records import Asset, Curve
+from payoffdsl.market.setting import lowest_vol, vol_shifted
 from payoffdsl.models.cash import Cash
 from payoffdsl.models.charts import CashChart, Chart, Resolution
 from payoffdsl.models.curves import Curves, Step
@@ -48,6 +51,8 @@ class Diffusion(ABC):
         self.graph = curves.graph
         self.spot_driver = Driver(asset.name, self.graph.one, on_line=True)
         self.cash = Cash(asset, curves)
+        # -1 for an exchange rate that is paid in its foreign currency: its inverse is the asset.
+        self.measure = -1 if asset.name in curves.setting.paid_abroad else 1
 
     def chart(self, resolution: Resolution, facts: Facts) -> Chart:
         return (CashChart if self.cash.is_paid else Chart)(self.cash, resolution)
@@ -56,7 +61,7 @@ class Diffusion(ABC):
         return [self.spot_driver]
 
     def key_times(self) -> list[float]:
-        """Times that a step must not span."""
+        """Times at which its vol changes. A step may span them if nothing else is random."""
         return []
 
     def is_still(self, known: Known) -> bool:
@@ -78,6 +83,18 @@ class Diffusion(ABC):
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return ()
 
+    def vol_room(self, known: Known) -> float:
+        """How far all its vols can be shifted, either way."""
+        return lowest_vol(self.asset, known.inputs)
+
+    def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
+        """A bridge's depth in step `index`, where the variance changes with the place."""
+        return depth
+
+    @abstractmethod
+    def usual_vol(self, known: Known) -> float:
+        """Roughly, for choosing bumps and how far to sample."""
+
     @abstractmethod
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         """Called once for each step, in order. Shocks are standard normal."""
@@ -86,29 +103,47 @@ class Diffusion(ABC):
 class BlackScholes(Diffusion):
     title = "Black-Scholes"
 
-    @property
-    def curve(self) -> Curve:
-        assert isinstance(self.asset.vol, Curve)
-        return self.asset.vol
+    def __init__(self, asset: Asset, curves: Curves) -> None:
+        super().__init__(asset, curves)
+        assert isinstance(asset.vol, Curve)
+        self.curve = asset.vol
+        self._variances: dict[Node, Step] = {}  # a year, over the steps in which they first hold
 
     def key_times(self) -> list[float]:
         return self.curves.times(self.curve)
 
-    def _vols(self, known: Known) -> list[float]:
-        return [
-            known(self.curves.forward_vol(self.curve, end)) for end in self.key_times() or [1.0]
-        ]
+    def usual_vol(self, known: Known) -> float:
+        return math.sqrt(max(0, *map(known, self._variances)))
 
     def is_still(self, known: Known) -> bool:
-        return min(self._vols(known)) < 1e-6
+        return bool(min(map(known, self._variances)) < 1e-12)
 
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         # The root of a forward variance of zero has no derivative.
-        return self.curve.quotes if min(self._vols(known)[1:], default=1) < 1e-6 else ()
+        forward = [node for node in self._variances if node.op != Op.MUL]
+        return self.curve.quotes if min(map(known, forward), default=1) < 1e-12 else ()
+
+    def review(self, known: Known) -> Iterable[Diagnostic]:
+        """The file's own vols are checked when it is read, but a ladder shifts them."""
+        for variance, step in self._variances.items():
+            if known(variance) < -1e-9:
+                day = self.curves.setting.date + datetime.timedelta(step.end)
+                message = f"so shifted, the total variance of {self.asset.name} falls up to {day}"
+                yield Diagnostic(message, hint="that is a calendar arbitrage; take a smaller shift")
+
+    def vol_room(self, known: Known) -> float:
+        """A shift down takes more from a later total variance than from an earlier one."""
+        room = super().vol_room(known)
+        while room > 1e-7:
+            lower = known.bumped(vol_shifted(self.asset, known.inputs, -room))
+            if min(map(lower, self._variances)) >= 0:
+                break
+            room /= 2
+        return room
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
-        vol = self.curves.forward_vol(self.curve, step.end)
+        self._variances.setdefault(self.curves.forward_variance(self.curve, step), step)
+        vol = self.curves.forward_vol(self.curve, step)
         variance = vol * vol * step.years
-        return Move(
-            vol * math.sqrt(step.years) * shocks[self.spot_driver] - variance * 0.5, variance, vol
-        )
+        noise = vol * math.sqrt(step.years) * shocks[self.spot_driver]
+        return Move(noise - variance * (self.measure / 2), variance, vol)

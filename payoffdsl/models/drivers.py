@@ -66,9 +66,7 @@ class Drivers:
         """Correlated shocks. Seen from the product's currency, a foreign driver has a drift."""
         shocks = self.mixed(normals)
         for name, quanto in self.curves.setting.quantos:
-            pull = self.correlation(name, quanto.pair) * self.curves.forward_vol(
-                quanto.vol, step.end
-            )
+            pull = self.correlation(name, quanto.pair) * self.curves.forward_vol(quanto.vol, step)
             for driver in self.all:
                 if driver.name == name:
                     shocks[driver] -= pull * driver.share * (quanto.sign * math.sqrt(step.years))

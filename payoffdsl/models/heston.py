@@ -57,8 +57,12 @@ class HestonModel(Diffusion):
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         super().__init__(asset, curves)
+        self._years: list[float] = []
         quotes = [curves.quote(f"{asset.vol.key}.{name}") for name in HESTON_PARAMETERS]
         self.variance, self.kappa, self.theta, self.xi, self.rho = quotes
+        if self.measure < 0:
+            speed = self.kappa - self.rho * self.xi
+            self.kappa, self.theta = speed, self.kappa * self.theta / speed
         self.rest = (1 - self.rho * self.rho).max(1e-12).sqrt()
         # The spot's driver is rho of the first and `rest` of the second, which are independent.
         self.variance_driver = Driver(asset.name, self.rho, weight=0.8)
@@ -67,11 +71,24 @@ class HestonModel(Diffusion):
     def drivers(self) -> list[Driver]:
         return [self.variance_driver, self.spot_driver]
 
+    def usual_vol(self, known: Known) -> float:
+        keys = (f"{self.asset.vol.key}.{name}" for name in ("v0", "theta"))
+        return math.sqrt(max(known.inputs[key] for key in keys))
+
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return [self.rho.value] if known(self.rest) < 1e-3 else []
 
+    def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
+        """The variance changes by rho × xi for each unit of an excursion. What counts is the mean
+        of the vols in the middle of the step and at the extreme."""
+        excursion = (move * move + depth * 4 + 1e-20).sqrt() * (0.5 * side)
+        at_extreme = excursion * self.rho * self.xi * self._years[index] / variance + 1
+        ratio = at_extreme.max(0.01).sqrt() * 0.5 + 0.5
+        return depth * (ratio * ratio)
+
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         kappa, theta, xi, before = self.kappa, self.theta, self.xi, self.variance
+        self._years.append(step.years)
         decay = (kappa * -step.years).exp()
         horizon = (1 - decay) / kappa
         mean = before * decay + theta * (1 - decay)
@@ -89,5 +106,7 @@ class HestonModel(Diffusion):
         integral = (before + after) * weight + (theta * (step.years - weight * 2)).max(1e-14)
         with_variance = (after - mean) * (self.rho * (kappa * weight + 1) / xi)
         deviation = integral.sqrt() * self.rest
-        change = with_variance + deviation * shocks[self.spot_driver] - integral * 0.5
+        change = (
+            with_variance + deviation * shocks[self.spot_driver] - integral * (self.measure / 2)
+        )
         return Move(change, integral, deviation * step.years**-0.5)

@@ -44,15 +44,15 @@ def strike_time(order: Sequence[Node], curves: Curves) -> float:
         if node.op == Op.LEVEL:
             if node.value[1]:
                 settled[node] = curves.time(node.value[1])
-        elif node.op == Op.LOWEST:
-            settled[node] = max([curves.time(node.value[0]) + 0.5, *times])
+        elif node.op == Op.EXTREME:
+            settled[node] = max([curves.time(node.value.start) + 0.5, *times])
         elif times:
             is_branching = node.op in (Op.MIN, Op.MAX, Op.SELECT, Op.AND)
             settled[node] = times[0 if is_branching else -1]
             is_measured = node.op in (Op.DIV, Op.SUB, Op.GE) and times[0] < times[-1]
             strikes += times[:1] * is_measured
             judged += times[-1:] * (is_measured or node.op == Op.GE)
-        if node.op == Op.LOWEST:
+        if node.op == Op.EXTREME:
             strikes += times
     first = min(judged)
     return max(time for time in strikes if time < first) if first < math.inf else 0.0

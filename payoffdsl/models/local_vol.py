@@ -75,6 +75,9 @@ class LocalVol(Diffusion):
             return start
         return fitted(tuple(smiles), start, known.is_bumped)
 
+    def usual_vol(self, known: Known) -> float:
+        return self.fit(known).smiles[-1].usual_vol
+
     def review(self, known: Known) -> Iterable[Diagnostic]:
         return fit_checks.misses(self.asset.name, self.surface, self.fit(known))
 
@@ -125,7 +128,7 @@ class _Chart(Chart):
 
     def _plan(self, known: Known) -> tuple[Stretch, ...]:
         """A ladder or a bump keeps its market's steps, and so its kernel."""
-        return long_steps.plan(self.model.fit(known.root), self._years)
+        return long_steps.plan(self.model.fit(known.root), self._years, self.model.measure)
 
     def derive(self, known: Known) -> Derivation:
         fit = self.model.fit(known)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -18,11 +17,12 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder, rewrite
 from payoffdsl.market.records import Curve, Heston, Surface
 from payoffdsl.market.setting import Setting
-from payoffdsl.models import replay_points
+from payoffdsl.models import grid, replay_points
 from payoffdsl.models.charts import Chart, Resolution
 from payoffdsl.models.curves import YEAR, Curves, Step
 from payoffdsl.models.diffusion import BlackScholes, Diffusion
 from payoffdsl.models.drivers import Drivers
+from payoffdsl.models.grid import Demand
 from payoffdsl.models.heston import HestonModel
 from payoffdsl.models.hull_white import HullWhite
 from payoffdsl.models.levels import Extreme, Level
@@ -32,7 +32,6 @@ from payoffdsl.models.replay_points import Points, Sampler
 from payoffdsl.models.walks import Walk
 
 MODELS: dict[type, type[Diffusion]] = {Curve: BlackScholes, Heston: HestonModel, Surface: LocalVol}
-_WEEKLY = 52
 _SHARING = 0.3
 _LEAST_REACH = 0.05  # an underlying that the line moves less than this is not solved along it
 
@@ -65,19 +64,17 @@ class Simulation:
         drivers += [rate.driver for rate in self.short_rates.values()]
         self.drivers = Drivers(drivers, curves, facts)
         needed = postorder(roots, lambda node: node.flags & RANDOM)
-        self.is_watched = any(node.op == Op.LOWEST for node in needed)
-        self.width = len(drivers) * (2 if self.is_watched else 1)
+        self.watches = [node for node in needed if node.op == Op.EXTREME]
+        self.width = len(drivers) * (2 if self.watches else 1)
         times = self._times_read(needed)
         limits.PATH_NUMBERS.check(len(times) * self.width)
         decided = tuple(sorted({curves.time(day) for day in decisions}))
         self.resolution = Resolution(max(times), decided, steps, coarser is not None)
-        self._per_year = self._steps_per_year()
+        self._check_steps()
         self.charts = {name: x.chart(self.resolution, facts) for name, x in self.models.items()}
         self.steps = self._grid(times, coarser)
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
         self.line = self._line(times, strike_time(needed, curves), coarser)
-        # Underlyings that rise along the line, and those of them that never stand still on it.
-        self.rising, self.solvable = facts.ask("line", self._assets_on_line)
         self.levels: dict[Node, Level | Extreme] = {}
         choose = functools.partial(self._replay_points, facts, sampler, coarser)
         self.walks = {
@@ -86,65 +83,73 @@ class Simulation:
         }
         self._earned: dict[float, Node] = {}
         self._run()
+        # Underlyings that rise along the line, and those of them that never stand still on it.
+        self.rising, self.solvable = facts.ask("line", self._assets_on_line)
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether a model, or a watch, has an error of the first order in the step."""
+        models = any(model.steps_per_year for model in self.models.values())
+        return models or bool(self.short_rates) or not self._are_watches_exact()
 
     @property
     def is_exact(self) -> bool:
         """Whether a finer simulation would give the same."""
-        return all(type(chart) is Chart for chart in self.charts.values())
+        return not self.is_stepped and all(type(x) is Chart for x in self.charts.values())
 
     @property
     def steps_taken(self) -> int:
-        """The most that any model takes of its own accord, whatever the product's dates."""
         legs = max(len(chart.edges) - 1 for chart in self.charts.values())
-        return max(legs, math.ceil(self._per_year * self.resolution.horizon / YEAR))
+        return len(self.steps) if self.is_stepped else legs
+
+    def _are_watches_exact(self) -> bool:
+        """At any step: one extreme of one level, under Black-Scholes."""
+        kinds = {(node.args[0], node.value.side) for node in self.watches}
+        return len(kinds) < 2 and all(
+            x.op == Op.LEVEL
+            and isinstance(model := self.models[x.value[0]], BlackScholes)
+            and not model.asset.decrement_points
+            for x, _ in kinds
+        )
 
     def _times_read(self, needed: Iterable[Node]) -> set[float]:
         days: set[datetime.date] = set()
         for node in needed:
-            if node.op == Op.LOWEST:
-                days.update(node.value)
+            if node.op == Op.EXTREME:
+                days.update(node.value[:2])
             elif node.op == Op.LEVEL and node.value[1]:
                 days.add(node.value[1])
             elif node.op == Op.DISCOUNT and self.setting.currency in self.short_rates:
                 days.add(node.value)
         return {self.curves.time(day) for day in days} - {0.0} or {1.0}
 
-    def _steps_per_year(self) -> int:
-        """For the models that have no legs to set their steps by."""
-        steps, years = self.resolution.steps, self.resolution.horizon / YEAR
-        usual = max(
-            _WEEKLY * self.is_watched,
-            HullWhite.steps_per_year * bool(self.short_rates),
-            *(model.steps_per_year for model in self.models.values()),
-        )
-        is_stepped = usual or any(
-            isinstance(asset.vol, Surface) or asset.decrement_points
-            for asset in self.setting.assets
-        )
-        limits.PATH_NUMBERS.check((steps or usual) * bool(is_stepped) * years * self.width)
-        return (steps or usual) if usual else 0
+    def _check_steps(self) -> None:
+        """Before a chart sets about making them."""
+        if any(isinstance(x.vol, Surface) or x.decrement_points for x in self.setting.assets):
+            years = self.resolution.horizon / YEAR
+            limits.PATH_NUMBERS.check((self.resolution.steps or 0) * years * self.width)
 
     def _grid(self, read: set[float], coarser: Simulation | None) -> list[Step]:
-        extra = [time for model in self.models.values() for time in model.key_times()]
-        extra += [time for chart in self.charts.values() for time in chart.edges]
+        models, steps, horizon = self.models.values(), self.resolution.steps, max(read)
+        extra = [time for chart in self.charts.values() for time in chart.edges]
+        if self.width > 1 or self.setting.quantos:
+            extra += [time for model in models for time in model.key_times()]
         extra += [time for _, x in self.setting.quantos for time in self.curves.times(x.vol)]
-        if self.is_watched:
-            extra += [time for model in self.models.values() for time in model.cash.dividends]
-        extra += [step.end for step in coarser.steps] if coarser else []
-        times = read | {time for time in extra if time < self.resolution.horizon}
-        stepped = any(model.steps_per_year for model in self.models.values())
-        edges = [0.0]
-        for step in itertools.starmap(Step, itertools.pairwise(sorted({0.0, *times}))):
-            # A skew needs several steps to build up, however near the date that observes it.
-            span = min(1, 4 * step.end / YEAR) if stepped else 1
-            count = 1 if coarser else math.ceil(step.years * self._per_year / span - 0.05)
-            edges += step.cut(count)
-        if not coarser:
-            limits.PATH_NUMBERS.check((len(edges) - 1) * self.width)
-        return list(itertools.starmap(Step, itertools.pairwise(edges)))
+        if self.watches:
+            extra += [time for model in models for time in model.cash.dividends]
+        times = read | {time for time in extra if time < horizon}
+        if coarser:
+            parts = 2 if self.is_stepped else 1
+            return grid.between([*times, *(x for step in coarser.steps for x in step.cut(parts))])
+        early = max(model.steps_per_year for model in models)
+        demands = [Demand(0, horizon, steps or HullWhite.steps_per_year) for _ in self.short_rates]
+        if self.watches:
+            is_exact = self._are_watches_exact()
+            demands += grid.watch_demands(self.watches, self.curves, is_exact, early > 0, steps)
+        return grid.cut(times, demands, early and (steps or early), self.width)
 
     def _line(self, read: set[float], start: float, coarser: Simulation | None) -> Line:
-        knots = frozenset(step.end for step in self.steps) if self.is_watched else frozenset(read)
+        knots = frozenset(step.end for step in self.steps) if self.watches else frozenset(read)
         weights = time_weights(self.steps, coarser.line.knots if coarser else knots, start)
         fineness = max(1, *(chart.fineness for chart in self.charts.values()))
         return Line(
@@ -182,6 +187,14 @@ class Simulation:
         return [
             self.graph.leaf(Op.NORMAL, start + column) for column in range(len(self.drivers.all))
         ]
+
+    @functools.cached_property
+    def summed_position(self) -> Node:
+        """`position` as a formula of the normals, since the search moves those alone."""
+        return self.graph.total(
+            self.graph.dot(self.drivers.direction, self._normals(index, 0)) * weight
+            for index, weight in enumerate(self.line.weights)
+        )
 
     def _run(self) -> None:
         graph = self.graph

@@ -69,6 +69,11 @@ class Walk:
         start, end = self._opening(step), self._points[step + 1]
         return self._level(start, step + 1), self._level(end, step + 1, before_cash=True)
 
+    def central_move(self, step: int, position: Node) -> Node:
+        """The step's change of place, were the path in the middle of the line."""
+        start, end = self._opening(step), self._points[step + 1]
+        return end.offset - start.offset - (end.slope - start.slope) * position
+
     def _level(self, point: _Point, index: int, before_cash: bool = False) -> Level:
         return Level(
             self.chart,

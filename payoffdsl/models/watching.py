@@ -2,83 +2,67 @@
 
 from __future__ import annotations
 
-import functools
+from collections import defaultdict
 from collections.abc import Sequence
 
-from payoffdsl.base.recursion import room_to_recurse
-from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import LEVEL, Node
-from payoffdsl.graph.ops import Op
-from payoffdsl.graph.trends import trends
-from payoffdsl.graph.walk import leaves, rewrite, substitute
+from payoffdsl.graph.ops import Op, Watching
+from payoffdsl.graph.walk import postorder, rewrite, substitute
 from payoffdsl.models.levels import Extreme, bridge_extreme
 from payoffdsl.models.simulation import Simulation
 
 
-@room_to_recurse()
-def expand_watches(roots: Sequence[Node], simulation: Simulation, facts: Facts) -> list[Node]:
-    if not simulation.is_watched:
+def expand_watches(roots: Sequence[Node], simulation: Simulation) -> list[Node]:
+    """For roots that `jumps.watches` has made plain."""
+    if not simulation.watches:
         return list(roots)
-    watcher = _Watcher(simulation, facts)
+    watcher = _Watcher(simulation)
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
-        if node.op != Op.LOWEST:
-            return None
-        return watcher.extreme(args[0], range(*map(simulation.steps_until, node.value)), -1)
+        return watcher.extreme(args[0], node.value) if node.op == Op.EXTREME else None
 
     return rewrite(roots, rule, lambda node: node.flags & LEVEL)
 
 
-def _moving(formula: Node) -> list[Node]:
-    """The levels that stand for "at any moment"."""
-    return [leaf for leaf in leaves([formula], Op.LEVEL, LEVEL) if leaf.value[1] is None]
+def is_any_moment(node: Node) -> bool:
+    return node.op == Op.LEVEL and node.value[1] is None
 
 
-def _furthest(nodes: Sequence[Node], side: int) -> Node:
-    return functools.reduce(Node.max if side > 0 else Node.min, nodes)
+def moving_levels(formula: Node) -> list[Node]:
+    """Those that stand for "at any moment", outside any watch of their own."""
+    order = postorder([formula], lambda node: node.flags & LEVEL and node.op != Op.EXTREME)
+    return [*filter(is_any_moment, order)]
 
 
 class _Watcher:
-    def __init__(self, simulation: Simulation, facts: Facts) -> None:
+    def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        self.facts = facts
-        self.trend = trends(facts, lambda leaf: int(leaf.op == Op.LEVEL and leaf.value[1] is None))
+        # By formula, side and first step: the extreme up to each later one.
+        self._so_far: dict[tuple[Node, int, int], list[Node]] = defaultdict(list)
 
-    def extreme(self, formula: Node, steps: range, side: int) -> Node:
-        """Exact wherever the formula's extreme follows from those of single underlyings."""
-        moving = _moving(formula)
-        if not moving:
-            return formula
-        if len(moving) == 1 and (trend := self.trend(formula)):
-            level = self._of_underlying(moving[0].value[0], steps, side * trend)
-            return substitute([formula], {moving[0]: level}, LEVEL)[0]
-        if formula.op == (Op.MAX if side > 0 else Op.MIN):
-            return _furthest([self.extreme(arg, steps, side) for arg in formula.args], side)
-        inner = [arg for arg in formula.args if _moving(arg)]
-        if len(inner) == 1 and not inner[0].is_condition:
-            # A monotone function of one moving part has its extreme where that part has.
-            stand_in = formula.graph.leaf(Op.LEVEL, ("", None))
-            outer = substitute([formula], {inner[0]: stand_in}, LEVEL)[0]
-            if (self.facts.sign(inner[0]) == 1 or formula.op != Op.DIV) and (
-                trend := self.trend(outer)
-            ):
-                part = self.extreme(inner[0], steps, side * trend)
-                return substitute([outer], {stand_in: part}, LEVEL)[0]
-        return _furthest([self._bridged(formula, moving, index, side) for index in steps], side)
+    def extreme(self, formula: Node, watching: Watching) -> Node:
+        first, last = map(self.simulation.steps_until, watching[:2])
+        found, side = self._so_far[formula, watching.side, first], watching.side
+        furthest, moving = Node.max if side > 0 else Node.min, moving_levels(formula)
+        for index in range(first + len(found), last):
+            if formula.op == Op.LEVEL:
+                latest = self._of_underlying(formula.value[0], index, side)
+            else:
+                latest = self._bridged(formula, moving, index, side)
+            found.append(furthest(found[-1], latest) if found else latest)
+        return found[last - first - 1]
 
-    def _of_underlying(self, name: str, steps: range, side: int) -> Node:
+    def _of_underlying(self, name: str, index: int, side: int) -> Node:
         simulation = self.simulation
-        walk, dividends = simulation.walks[name], simulation.models[name].cash.dividends
-        found = []
-        for index in steps:
-            start, end = walk.ends(index)
-            depth = walk.variances[index] * simulation.bridge_draw(name, index, side) * 0.5
-            found.append(
-                simulation.leaf(Extreme(start, end, depth, side), "high" if side > 0 else "low")
-            )
-            if end.time in dividends and side < 0:
-                found.append(simulation.leaf(walk.close(index + 1), "step"))
-        return _furthest(found, side)
+        walk, model = simulation.walks[name], simulation.models[name]
+        start, end = walk.ends(index)
+        depth = walk.variances[index] * simulation.bridge_draw(name, index, side) * 0.5
+        move = walk.central_move(index, simulation.summed_position)
+        depth = model.skewed(depth, walk.variances[index], move, side, index)
+        found = simulation.leaf(Extreme(start, end, depth, side), "high" if side > 0 else "low")
+        if end.time in model.cash.dividends and side < 0:
+            return found.min(simulation.leaf(walk.close(index + 1), "step"))
+        return found
 
     def _bridged(self, formula: Node, moving: list[Node], index: int, side: int) -> Node:
         """For a basket or a spread: the formula itself as a bridge, with this step's variance."""

@@ -35,7 +35,8 @@ def payout_chart(outcomes: Outcomes) -> str:
     def draw(axes: Axes) -> None:
         edges = np.array(outcomes.payout.edges)
         middles = (edges[1:] + edges[:-1]) / 2
-        colours = [RED if edge <= outcomes.notional else BLUE for edge in edges[1:]]
+        loss = -np.inf if outcomes.notional is None else outcomes.notional
+        colours = [RED if edge <= loss else BLUE for edge in edges[1:]]
         axes.bar(middles, outcomes.payout.chances, 0.9 * np.diff(edges), color=colours)
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 

@@ -26,7 +26,6 @@ from payoffdsl.desk.surface import fits_in, models_table, smile_charts
 from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, overrides_of, tree_of
-from payoffdsl.market.setting import lowest_vol
 from payoffdsl.pages import charts
 from payoffdsl.product import checking
 from payoffdsl.product.payoff import History
@@ -54,9 +53,11 @@ def headline(price: Estimate, currency: str, expected: Outcomes | None = None) -
     value, stderr = digits(price)
     cards = [(f"Price, {currency}", value, f"± {stderr} std. error")]
     if expected:
-        call, loss = (percent(x.value) for x in (expected.early_call_chance, expected.loss_chance))
-        cards += [("Early call", call, "risk-neutral")] if expected.calls else []
-        cards.append((f"Loss on {amount(expected.notional)}", loss, "risk-neutral"))
+        if expected.calls:
+            cards.append(("Early call", percent(expected.early_call_chance.value), "risk-neutral"))
+        if expected.notional is not None and expected.loss_chance:
+            loss = percent(expected.loss_chance.value)
+            cards.append((f"Loss on {amount(expected.notional)}", loss, "risk-neutral"))
         cards.append(("Expected life", f"{expected.expected_life.value:.2f} years", "risk-neutral"))
     card = '<div class="card"><span>{}</span><strong>{}</strong><small>{}</small></div>'
     return (
@@ -162,13 +163,12 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
     valuation = price(product, market, **options)
     expected = outcomes(product, market, **options)
     bound = bind(product, market, options.get("steps"))
-    quotes = bound.quotes
-    lowest = min(lowest_vol(asset, quotes) for asset in bound.compilation.setting.assets)
+    room = min(
+        model.vol_room(bound.known) for model in bound.compilation.simulation.models.values()
+    )
     fewer: Options = {**options, "paths": max(valuation.paths // 4, min(valuation.paths, 1024))}
     by_spot = ladder(product, market, {"spot": SPOTS}, **fewer)
-    by_vol = ladder(
-        product, market, {"vol": [x for x in VOLS if x == 0 or lowest + x > lowest / 2]}, **fewer
-    )
+    by_vol = ladder(product, market, {"vol": [x for x in VOLS if x >= -room / 2]}, **fewer)
     summary, *details = tables_of(expected)
     notes = "".join(f"<li>{html.escape(text)}</li>" for text in valuation.warnings)
     return string.Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(

@@ -174,6 +174,9 @@ function("lowest(list, among)", 1, 2)(functools.partial(_extreme, False))
 def _pick(site: Site, items: Argument, which: Argument) -> Value:
     numbers = items.numbers()
     chosen = which.conditions(len(numbers))
+    for highest, combine in ((True, Node.max), (False, Node.min)):
+        if not all(x.static for x in numbers) and chosen == _extreme(highest, site, items):
+            return functools.reduce(combine, numbers)  # which has no jump
     return site.graph.total(when.select(x, 0) for when, x in zip(chosen, numbers, strict=True))
 
 

@@ -34,7 +34,7 @@ def _when_flat(payoff: Payoff, node: Node, levels: Mapping[str, float]) -> float
     def rule(part: Node, args: tuple[Node, ...]) -> Node | None:
         if part.op == Op.LEVEL:
             return payoff.graph.const(levels[part.value[0]])
-        return args[0] if part.op == Op.LOWEST else None
+        return args[0] if part.op == Op.EXTREME else None
 
     return float(payoff.facts.peek(rewrite([node], rule, lambda part: part.flags & LEVEL)[0]))
 

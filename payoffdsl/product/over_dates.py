@@ -9,8 +9,7 @@ from collections.abc import Callable
 
 from payoffdsl.base.errors import error
 from payoffdsl.graph.nodes import Node
-from payoffdsl.graph.ops import Op
-from payoffdsl.graph.walk import rewrite
+from payoffdsl.graph.ops import Op, Watching
 from payoffdsl.product import schedules, values
 from payoffdsl.product.context import Context, Scope, dates_until, previous_date
 from payoffdsl.product.functions import REDUCTIONS
@@ -144,26 +143,7 @@ def _days(first: datetime.date, last: datetime.date) -> list[datetime.date]:
 def _extreme(site: Site, name: str, period: tuple[datetime.date, datetime.date], x: Node) -> Node:
     if x.static:
         return x
-    if name == "min":
-        return site.graph.make(Op.LOWEST, x, value=period)
-    if name == "max":
-        return -_extreme(site, "min", period, -x)
-    if name == "any":
-        return ~_extreme(site, "all", period, ~x)
-    if x.op == Op.AND:
-        return _extreme(site, name, period, x.args[0]) & _extreme(site, name, period, x.args[1])
-    zero = site.graph.zero
-    if x.op == Op.NOT:
-        return ~site.at_least(_extreme(site, "max", period, _margin(~x)), zero)
-    return site.at_least(_extreme(site, "min", period, _margin(x)), zero)
-
-
-def _margin(condition: Node) -> Node:
-    """A number that is positive where the condition holds and negative where it does not."""
-
-    def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.op == Op.GE:
-            return node.args[0] - node.args[1]
-        return args[0].min(args[1]) if node.op == Op.AND else -args[0]
-
-    return rewrite([condition], rule, lambda node: node.is_condition)[0]
+    watching = Watching(*period, 1 if name in ("max", "any") else -1)
+    formula = x.select(1, 0) if x.is_condition else x
+    found = site.tagged(site.graph.make(Op.EXTREME, formula, value=watching))
+    return site.at_least(found, site.graph.one) if x.is_condition else found

@@ -9,12 +9,10 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from payoffdsl.base.errors import Diagnostic, Span
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Graph, Node
 from payoffdsl.product.values import Value
 from payoffdsl.syntax import tree
-
-_NOTIONAL_NAMES = ("notional", "denomination", "nominal", "principal", "par")
 
 
 @dataclass(frozen=True)
@@ -86,17 +84,3 @@ class Payoff:
     # Each `over` as far as it is known, with the date on which it last changed.
     running: dict[tree.Over, tuple[datetime.date, Value]] = field(default_factory=dict)
     warnings: tuple[Diagnostic, ...] = ()
-
-
-def notional_of(payoff: Payoff, known: Known) -> float:
-    """What a loss is measured against: a term such as `notional`, or the largest fixed payment."""
-    fixed = [float(known(flow.amount)) for flow in payoff.flows if flow.amount.static]
-    for name, value in payoff.terms.items():
-        if name.lower() in _NOTIONAL_NAMES and isinstance(value, Node) and not value.is_condition:
-            return float(known(value))
-    return max(fixed, default=0.0)
-
-
-def loss_level(invested: float) -> float:
-    """A total payout below this is a loss. Getting back the notional, less binary noise, is not."""
-    return invested - 1e-9 * max(abs(invested), 1)

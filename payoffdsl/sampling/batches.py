@@ -43,16 +43,25 @@ def batch_sums(
     parts, paths = 1, SCRAMBLES * task.points
     while parts < SCRAMBLES and rows * paths > _CACHED_RESULTS and paths > _FEWEST_IN_A_PART:
         parts, paths = 2 * parts, paths // 2
-    pieces = maker.batch(task.first, task.points).parts(parts)
-    return np.hstack(list(map(summed, map(measure, pieces), np.split(task.counted, parts))))
+    pieces = zip(
+        maker.batch(task.first, task.points).parts(parts),
+        np.split(task.counted, parts),
+        strict=True,
+    )
+    return np.hstack([summed(measure(batch), counted, batch.weights) for batch, counted in pieces])
 
 
-def summed(measured: Array, counted: Array) -> Array:
-    """A row for each measured quantity and a last one of counts; a column for each scramble."""
+def summed(measured: Array, counted: Array, weights: Array | None = None) -> Array:
+    """A row for each measured quantity, then the weights and the counts; a column per scramble."""
     values = measured.reshape(-1, *counted.shape)
+    weighted = counted if weights is None else counted * weights.reshape(counted.shape)
     with np.errstate(all="ignore"):
-        sums = (values if counted.all() else values * counted).sum(axis=2)
-    return np.vstack([sums, counted.sum(axis=1)])
+        sums = (values if (weighted == 1).all() else values * weighted).sum(axis=2)
+    return np.vstack([sums, weighted.sum(axis=1), counted.sum(axis=1)])
+
+
+def means_of(total: Array) -> Array:
+    return np.asarray(total[:-2] / total[-2])
 
 
 def accumulate(
@@ -71,6 +80,4 @@ def means(measure: Callable[[Batch], Array], maker: PathMaker, sampling: Samplin
     """The mean of each measured quantity within each scramble."""
     work = functools.partial(batch_sums, measure, maker)
     sums = on_threads(work, tasks_for(maker, sampling.paths), sampling.threads)
-    total = accumulate(sums, sampling.paths, sampling)
-    result: Array = total[:-1] / total[-1]
-    return result
+    return means_of(accumulate(sums, sampling.paths, sampling))

@@ -20,6 +20,7 @@ _WHOLE_BRIDGE, _COARSE_BRIDGE = 64, 32  # a longer path keeps only its coarse sh
 # as far as memory allows.
 _CACHED_NUMBERS, _MOST_NUMBERS = 2_000_000, 12_000_000
 _LARGEST_BATCH, _WORTHWHILE_BATCH = 16384, 1024
+_MOST_WIDENED, _WIDEST = 4, 3.0
 PADDING = 8  # rows whose length is a power of two collide in the processor's cache
 
 
@@ -30,6 +31,7 @@ class Batch:
     normals: Array
     position: Array
     seed: np.random.SeedSequence
+    weights: Array | None = None  # where the tails are drawn more often than they come
 
     @property
     def rows(self) -> list[Array]:
@@ -39,16 +41,16 @@ class Batch:
         """Equal runs of its columns."""
         if count == 1:
             return [self]
-        seed = self.seed
+        size, (entropy, key) = len(self.position) // count, (self.seed.entropy, self.seed.spawn_key)
         return [
             Batch(
-                normals,
-                position,
-                np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, index)),
+                self.normals[:, part],
+                self.position[part],
+                np.random.SeedSequence(entropy, spawn_key=(*key, index)),
+                None if self.weights is None else self.weights[part],
             )
-            for index, (normals, position) in enumerate(
-                zip(np.hsplit(self.normals, count), np.split(self.position, count), strict=True)
-            )
+            for index in range(count)
+            for part in [slice(index * size, (index + 1) * size)]
         ]
 
 
@@ -100,6 +102,7 @@ class PathMaker:
         self, simulation: Simulation, known: Known, key_steps: Sequence[int], seed: int, sobol: bool
     ) -> None:
         self.seed = seed
+        self.widths: dict[int, float] = {}
         self.times, time_weights = _time_shapes(simulation, key_steps)
         self.drivers, driver_weights = _driver_shapes(simulation, known)
         self.line = np.outer(self.times[:, 0], self.drivers[:, 0]).ravel()
@@ -112,6 +115,34 @@ class PathMaker:
         wanted = min(max(_CACHED_NUMBERS // len(self.line), _WORTHWHILE_BATCH), _LARGEST_BATCH)
         affordable = min(wanted, _MOST_NUMBERS // len(self.line))
         self.most_points = (1 << (affordable.bit_length() - 1)) // SCRAMBLES
+
+    def widen(self, simulation: Simulation, known: Known, growth: float) -> None:
+        """A payoff that grows with a very volatile level has its mean far out in the tail.
+
+        Each coordinate that moves its log by more than 1 is drawn from a wider normal.
+        """
+        roots = np.sqrt([step.years for step in simulation.steps])
+        in_time = abs(np.cumsum(self.times * roots[:, None], axis=0)).max(axis=0)
+        drivers = simulation.drivers
+        loadings = drivers.matrix(known) @ self.drivers[: len(drivers.all)]
+        moves = [
+            model.usual_vol(known)
+            * abs(
+                sum(float(known(x.share)) * loadings[drivers.all.index(x)] for x in model.drivers())
+            )
+            for model in simulation.models.values()
+        ]
+        pulls = (growth * np.outer(in_time, np.max(moves, axis=0))).ravel()
+        strongest = np.argsort(-pulls)[:_MOST_WIDENED]
+        self.widths = {int(k): min(float(pulls[k]), _WIDEST) for k in strongest if pulls[k] > 1}
+
+    def _widened(self, coordinates: Array) -> Array | None:
+        """In place. Gives the weights that make up for it."""
+        logs = np.zeros(coordinates.shape[1])
+        for index, width in self.widths.items():
+            logs += np.log(width) - coordinates[index] ** 2 * (width**2 - 1) / 2
+            coordinates[index] *= width
+        return np.exp(logs) if self.widths else None
 
     def batch(self, first: int, points: int) -> Batch:
         count = SCRAMBLES * points
@@ -131,6 +162,7 @@ class PathMaker:
         bits[rest] = numbers.random_bits(generator, len(rest) * padded).reshape(-1, padded)
         coarse: Array = np.empty((shapes, width, padded))
         numbers.normals(bits.ravel(), coarse.ravel())
+        weights = self._widened(coarse.reshape(-1, padded)[:, :count])
         position = coarse[0, 0, :count].copy()
         coarse = (self.drivers @ coarse if width > 1 else coarse).reshape(shapes, -1)
 
@@ -144,4 +176,4 @@ class PathMaker:
             coarse -= self.times.T @ normals
             for start in range(0, width * padded, 1024):
                 normals[:, start : start + 1024] += self.times @ coarse[:, start : start + 1024]
-        return Batch(normals.reshape(steps * width, padded)[:, :count], position, search)
+        return Batch(normals.reshape(steps * width, padded)[:, :count], position, search, weights)

@@ -38,6 +38,7 @@ def check(file: str, terms: Sequence[str], market: str | None, as_json: bool) ->
     from payoffdsl.inputs.binding import bind
 
     found: list[payoffdsl.Diagnostic] = []
+    searched: list[str] = []
     try:
         product = payoffdsl.load_product(file, assignments(terms))
         found += product.warnings
@@ -46,7 +47,11 @@ def check(file: str, terms: Sequence[str], market: str | None, as_json: bool) ->
     try:
         loaded = None if market is None else payoffdsl.load_market(market)
         if loaded and not any(item.severity == "error" for item in found):
-            found += bind(product, loaded, None).warnings
+            from payoffdsl.compiler.review import searched_comparisons
+
+            bound = bind(product, loaded, None)
+            found += bound.warnings
+            searched = [f"line {x.line}: {x.text}" for x in searched_comparisons(bound.compilation)]
     except PayoffError as cause:
         found += cause.diagnostics
     found = list(dict.fromkeys(found))
@@ -54,13 +59,20 @@ def check(file: str, terms: Sequence[str], market: str | None, as_json: bool) ->
         [x.one_line() for x in found if x.severity == kind] for kind in ("error", "warning")
     )
     if as_json:
-        click.echo(json.dumps({"errors": errors, "warnings": warnings}, indent=2))
+        click.echo(
+            json.dumps({"errors": errors, "warnings": warnings, "searched": searched}, indent=2)
+        )
     if errors:
         raise PayoffError(found)
     for item in found:
         click.echo(f"{item}\n", err=True)
     if not as_json:
         click.echo(f"{file}: no errors" + (f"; see the {len(warnings)} above" if warnings else ""))
+        if searched:
+            click.echo("These comparisons need the search, which is slower and noisier:")
+            click.echo("\n".join(f"  {text}" for text in searched))
+        elif market:
+            click.echo("No comparison needs the search.")
 
 
 @click.command()

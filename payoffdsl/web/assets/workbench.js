@@ -109,7 +109,7 @@ async function refresh() {
       byId(id).innerHTML = markup; // the server has escaped every text in it
       byId(id).classList.remove("stale");
     }
-    if ("notional" in answer) byId("solve-price").placeholder = answer.notional;
+    if ("notional" in answer) byId("solve-price").placeholder = answer.notional ?? "";
   }
   status("Up to date");
 }

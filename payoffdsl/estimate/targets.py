@@ -1,0 +1,148 @@
+"""Finds where a price, as a function of one number, meets a target.
+
+Every trial uses the same paths, so the price is smooth, and Newton's method can use its slope.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from payoffdsl.base.errors import PayoffError
+
+_FREE_STEPS, _BRACKETED_STEPS, _PEAK_STEPS = 8, 60, 10
+_NEAR = (
+    0.1,
+    0.3,
+    0.5,
+    0.65,
+    0.8,
+    0.9,
+    1,
+    1.1,
+    1.25,
+    1.45,
+    1.7,
+    2,
+    3,
+    5,
+    10,
+)  # multiples of the start
+_FAR = (0, 100, 1e3, 1e6, -1, -10, -1e3, -1e6)
+
+
+class Trial(NamedTuple):
+    at: float
+    miss: float
+    slope: float
+    stderr: float
+
+
+Bracket = tuple[Trial, Trial]
+
+
+class Trials:
+    """All that has been tried on one number of paths."""
+
+    def __init__(self, evaluate: Callable[[float], Trial], target: float, scale: float) -> None:
+        self.evaluate, self.target, self.scale = evaluate, target, scale
+        self.done: dict[float, Trial] = {}
+
+    def at(self, point: float) -> Trial | None:
+        """None where the product refuses the value, as a `require` may."""
+        try:
+            return self.done.get(point) or self.done.setdefault(point, self.evaluate(point))
+        except PayoffError:
+            if not self.done:
+                raise
+            return None
+
+    def is_root(self, trial: Trial) -> bool:
+        return abs(trial.miss) <= max(1e-10 * abs(self.target), 1e-4 * trial.stderr, 1e-13)
+
+    def newton(self, start: float) -> Trial | None:
+        """The root that the slope leads to, if it does."""
+        trial = self.at(start)
+        for _ in range(_FREE_STEPS):
+            if trial is None or self.is_root(trial):
+                return trial
+            if trial.slope == 0:
+                return None
+            reach = max(abs(trial.at), self.scale) / 2
+            last, trial = (
+                trial,
+                self.at(trial.at + min(max(-trial.miss / trial.slope, -reach), reach)),
+            )
+            if trial and trial.miss * last.miss < 0:
+                return self.within((min(last, trial), max(last, trial)))
+        return None
+
+    def within(self, bracket: Bracket) -> Trial:
+        low, high = bracket
+        for count in range(_BRACKETED_STEPS):
+            near = min(low, high, key=lambda end: abs(end.miss))
+            is_close = count >= 8 and abs(near.miss) < 0.02 * near.stderr
+            if self.is_root(near) or is_close or high.at - low.at < 1e-9 * self.scale:
+                break
+            step = near.at - near.miss / near.slope if near.slope and count % 4 < 3 else math.nan
+            if not (trial := self.at(step if low.at < step < high.at else (low.at + high.at) / 2)):
+                break
+            low, high = (trial, high) if trial.miss * low.miss > 0 else (low, trial)
+        return near
+
+    @property
+    def is_straight(self) -> bool:
+        slopes = [trial.slope for trial in self.done.values()]
+        return len(slopes) > 1 and max(slopes) - min(slopes) < 1e-6 * abs(slopes[0])
+
+    def brackets(self) -> list[Bracket]:
+        """A price that only touches the target, within its noise, has not crossed it."""
+        clear = sorted(x for x in self.done.values() if abs(x.miss) > 2 * x.stderr)
+        return [pair for pair in itertools.pairwise(clear) if pair[0].miss * pair[1].miss < 0]
+
+    def survey(self, start: float, landmarks: Sequence[float]) -> list[Bracket]:
+        """Near the start, and further only if that finds nothing."""
+        unit = math.copysign(self.scale, start)
+        for points in ([unit * x for x in _NEAR], [*landmarks, *(unit * x for x in _FAR)]):
+            for point in points:
+                self.at(point)
+            for pair in itertools.pairwise(sorted(self.done.values())):
+                self._climb(*pair)
+            if self.brackets():
+                break
+        return self.brackets()
+
+    def _climb(self, low: Trial, high: Trial) -> None:
+        """Between two trials that both slope towards the target, the price may pass it twice."""
+        for _ in range(_PEAK_STEPS):
+            is_towards = low.slope * low.miss <= 0 <= high.slope * high.miss
+            if not (is_towards and low.miss * high.miss > 0 and (low.slope or high.slope)):
+                return
+            if not (middle := self.at((low.at + high.at) / 2)) or middle.miss * low.miss < 0:
+                return
+            is_before = middle.slope * middle.miss < 0 or not (middle.slope or low.slope)
+            low, high = (middle, high) if is_before else (low, middle)
+
+
+def meeting_points(
+    full: Trials, rough: Trials, start: float, landmarks: Sequence[float]
+) -> tuple[Trial | None, list[float]]:
+    """The root nearest to the start, on the `full` paths, and any others, on the `rough` ones."""
+    found = full.newton(start)
+    if found and full.is_straight:
+        return found, []
+    brackets = rough.survey(start, landmarks)
+    guesses = {
+        found.at if found and pair[0].at <= found.at <= pair[1].at else rough.within(pair).at: pair
+        for pair in brackets
+    }
+    nearest, *others = sorted(
+        {*guesses, *([found.at] if found else [])} or {start}, key=lambda x: abs(x - start)
+    )
+    if nearest in guesses and not (found and found.at == nearest):
+        low, high = (full.at(end.at) for end in guesses[nearest])
+        is_bracket = low and high and low.miss * high.miss < 0
+        found = full.within((low, high)) if low and high and is_bracket else full.newton(nearest)
+    return found, sorted(others)
