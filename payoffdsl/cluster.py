@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import pickle
 import threading
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from importlib import metadata
+from typing import Any, TypeVar
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.base.errors import error
+from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.base.identity import version
 from payoffdsl.base.parallel import in_order, on_threads
 from payoffdsl.estimate.pricing import Dispatch, Pricing
@@ -22,33 +26,87 @@ from payoffdsl.inputs.products import Product
 from payoffdsl.sampling.batches import Task
 from payoffdsl.sampling.options import Sampling
 
+A = TypeVar("A")
+T = TypeVar("T")
 _BATCHES_PER_TASK = 8
+_PATIENCE = 5.0  # seconds
 _COMPILING = threading.Lock()
 
 
+class Cluster:
+    """A scheduler and its workers. Waiting on it fails within seconds if either goes away."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self.client, self.address = client, address
+        self.ahead = 4 * max(2, self._await_workers())
+        self._check_installations()
+
+    def _lost(self) -> PayoffError:
+        return error(f"the Dask scheduler at {self.address} has stopped answering")
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        try:
+            return self.client.sync(question, callback_timeout=_PATIENCE)
+        except (OSError, AttributeError, RuntimeError):  # a closed client has no scheduler to ask
+            raise self._lost() from None
+
+    def _await_workers(self) -> int:
+        """Gives their threads."""
+        deadline = time.monotonic() + 2 * _PATIENCE
+        while not (threads := self._ask(lambda: self.client.scheduler.ncores())):
+            if time.monotonic() > deadline:
+                raise error(f"the scheduler at {self.address} has no workers")
+            time.sleep(0.2)
+        return int(sum(threads.values()))
+
+    def _check_installations(self) -> None:
+        """With the standard library's own function, since ours may be what they lack."""
+        question = functools.partial(metadata.version, "payoffdsl")
+        found = self._ask(lambda: self.client.run(question, on_error="return"))
+        try:
+            found[self.address] = self._ask(lambda: self.client.run_on_scheduler(question))
+        except ImportError as cause:
+            found[self.address] = cause
+        for address, answer in found.items():
+            if isinstance(answer, ImportError) or (isinstance(answer, str) and answer != version()):
+                has = f"has version {answer}" if isinstance(answer, str) else "does not have it"
+                message = f"the scheduler and every worker need payoffdsl {version()} installed"
+                raise error(f"{message}, but {address} {has}")
+
+    def _submit(self, work: Callable[[A], T], item: A) -> Any:
+        try:
+            return self.client.submit(work, item, pure=False)
+        except Exception:  # a client that has lost its scheduler raises several kinds
+            raise self._lost() from None
+
+    def _result(self, future: Any) -> Any:
+        while True:
+            try:
+                return future.result(timeout=_PATIENCE / 2)
+            except TimeoutError:
+                self._await_workers()
+            except (CancelledError, OSError):
+                raise self._lost() from None
+
+    def in_order(self, work: Callable[[A], T], items: Iterable[A]) -> Iterator[T]:
+        return in_order(lambda item: self._submit(work, item), items, self.ahead, self._result)
+
+
 @contextmanager
-def connected(address: str) -> Iterator[tuple[Any, int]]:
-    """A client, and how many tasks to keep under way on it."""
+def connected(address: str) -> Iterator[Cluster]:
     try:
         from distributed import Client
     except ImportError:
         raise error("a scheduler needs dask.distributed", hint="install the `dask` extra") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError, AssertionError) as cause:
         raise error(f"cannot reach a Dask scheduler at {address}: {cause}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise error(f"the scheduler at {address} has no workers") from None
-        versions = client.run(version, on_error="return").values()
-        if any(
-            isinstance(found, ImportError) or (isinstance(found, str) and found != version())
-            for found in versions
-        ):
-            raise error(f"every worker needs payoffdsl {version()} installed")
-        yield client, 4 * max(2, sum(client.nthreads().values()))
+    try:
+        yield Cluster(client, address)
+    finally:
+        with contextlib.suppress(OSError):
+            client.close(timeout=2)
 
 
 @functools.lru_cache(maxsize=2)
@@ -68,12 +126,12 @@ def batches_on(
     address: str, product: Product, market: Market, sampling: Sampling, greeks: str
 ) -> Iterator[Dispatch]:
     job = pickle.dumps((product, market, replace(sampling, progress=None), greeks))
-    with connected(address) as (client, ahead):
+    with connected(address) as cluster:
 
         def dispatch(tasks: Iterable[Task]) -> Iterator[Array]:
             remaining = iter(tasks)
             groups = iter(lambda: list(itertools.islice(remaining, _BATCHES_PER_TASK)), [])
-            submit = functools.partial(client.submit, _batch_sums, job, pure=False)
-            return itertools.chain.from_iterable(in_order(submit, groups, ahead))
+            sums = cluster.in_order(functools.partial(_batch_sums, job), groups)
+            return itertools.chain.from_iterable(sums)
 
         yield dispatch

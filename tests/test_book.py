@@ -1,9 +1,7 @@
 import json
 import math
-import os
 import random
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -12,7 +10,7 @@ import psutil
 import pyarrow.parquet
 import pytest
 from distributed import Client
-from support import CASES, case, command
+from support import CASES, case, command, errors_of
 
 import payoffdsl
 
@@ -72,6 +70,20 @@ def test_a_book_as_a_spreadsheet_saves_it(tmp_path):
     )
     path.write_bytes(path.read_text().encode("utf-16"))
     assert digits(priced(path)) == digits(plain)
+
+
+def test_a_desks_ids_blanks_and_short_positions(tmp_path):
+    plain = priced(write_book(tmp_path, ["3i Group,phoenix1.payoff,-2500"]))
+    rows, header = (
+        ["3i Group,phoenix1.payoff,(2500),n/a,3M Co"],
+        "id,product,quantity,coupon,client",
+    )
+    assert digits(priced(write_book(tmp_path, rows, header))) == digits(plain)
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_the_book_is_read(tmp_path):
+    run = command("book", "nowhere.csv", "--market", MARKET, "-o", tmp_path / "no" / "out.json")
+    assert (run.returncode, "cannot write" in run.stderr) == (2, True)
 
 
 def test_a_column_of_notes_is_passed_over_but_a_misspelt_or_broken_term_is_not(tmp_path):
@@ -181,7 +193,7 @@ def cluster(tmp_path):
         address = json.loads(file.read_text())["address"]
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
-        yield address, processes[1:]
+        yield address, processes[0], processes[1:]
     finally:
         for process in processes:
             process.kill()
@@ -189,7 +201,7 @@ def cluster(tmp_path):
 
 
 def test_a_cluster_gives_the_same_digits_though_a_worker_is_killed(cluster, tmp_path):
-    address, workers = cluster
+    address, _, workers = cluster
     long_run = {"paths": 600_000, "seed": 2}
     remote, local = (
         payoffdsl.price(*case("phoenix1"), scheduler=x, **long_run) for x in (address, None)
@@ -198,11 +210,30 @@ def test_a_cluster_gives_the_same_digits_though_a_worker_is_killed(cluster, tmp_
 
     def kill_one(done, total):
         if done < total and workers[0].poll() is None:
-            os.kill(workers[0].pid, signal.SIGKILL)
+            workers[0].kill()
             workers[0].wait()
 
     path = write_book(tmp_path, many(120))
     assert digits(priced(path, scheduler=address, progress=kill_one)) == digits(
         priced(path, threads=1)
     )
-    assert workers[0].returncode == -signal.SIGKILL
+    assert workers[0].returncode
+
+
+def test_a_worker_without_the_package_and_a_dead_scheduler_are_errors(cluster, tmp_path):
+    address, scheduler, _ = cluster
+    path = write_book(tmp_path, many(200))
+
+    def pretend(is_installed):
+        import importlib.metadata as metadata
+
+        real = metadata.__dict__.setdefault("real", metadata.distribution)
+        metadata.distribution = lambda name: real(name if is_installed else "nothing-of-the-kind")
+
+    with Client(address, set_as_default=False) as client:
+        client.run(pretend, False)
+        assert "does not have it" in errors_of(priced, path, scheduler=address)[0].message
+        client.run(pretend, True)
+    (found,) = errors_of(priced, path, scheduler=address, progress=lambda *_: scheduler.kill())
+    assert "stopped answering" in found.message
+    assert "cannot reach" in errors_of(priced, path, scheduler=address)[0].message

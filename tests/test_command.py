@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import signal
 import subprocess
 import sys
@@ -88,8 +87,29 @@ def test_new_never_overwrites(tmp_path):
     assert [(x.name, x.read_text()) for x in tmp_path.iterdir()] == [("digital.toml", "mine")]
 
 
+def test_new_keeps_a_dot_in_the_name(tmp_path):
+    command("new", "digital", "note_v1.2", cwd=tmp_path)
+    assert sorted(x.name for x in tmp_path.iterdir()) == ["note_v1.2.payoff", "note_v1.2.toml"]
+
+
+def test_output_in_a_legacy_code_page_loses_nothing(tmp_path):
+    path = tmp_path / "note.payoff"
+    path.write_text(text_of('on 2027-01-01:\n    pay 1 as "쿠폰 ≥"'), encoding="utf-8")
+    arguments = ["outcomes", path, "--market", CASES / "core/digital/market.toml", "--paths", 16]
+    run = command(*arguments, env={**os.environ, "PYTHONIOENCODING": "cp437"})
+    assert (run.returncode, "쿠폰 ≥" in run.stdout) == (0, True)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no device that is always full")
+def test_a_full_disk_is_not_our_fault():
+    with open("/dev/full", "w") as full:
+        line = [sys.executable, "-m", "payoffdsl", "new"]
+        run = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (run.returncode, run.stderr.strip()) == (2, "error: No space left on device")
+
+
 def test_a_long_run_shows_progress_and_stops_cleanly_on_ctrl_c():
-    ours, theirs = pty.openpty()
+    ours, theirs = pytest.importorskip("pty").openpty()
     line = [
         sys.executable,
         "-m",

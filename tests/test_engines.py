@@ -69,7 +69,7 @@ def test_without_aadc_numpy_runs_with_one_notice(monkeypatch):
     monkeypatch.setattr(choice.importlib.util, "find_spec", lambda name: None)
     valuation = payoffdsl.price(*case("digital"), paths=64)
     assert valuation.engine == "numpy"
-    assert valuation.warnings == (choice.SLOW_PATH_NOTICE,)
+    assert valuation.warnings == (choice.slow_path_notice(),)
     with pytest.raises(payoffdsl.PayoffError, match="not installed"):
         payoffdsl.price(*case("digital"), engine="aadc")
 

@@ -161,9 +161,9 @@ def test_step_down_kick_out(final, expected, tmp_path):
 
 
 def test_korean_lizards(tmp_path):
-    start, low = ("2026-01-05", 100, 100, 100), ("2026-02-01", 70, 100, 100)
+    start, low = ("2023-01-05", 100, 100, 100), ("2023-02-01", 70, 100, 100)
     assert total(bundled("korean_els"), tmp_path, start, low) == 10_300
-    breach = ("2026-03-02", 54, 100, 100), ("2026-03-10", 70, 100, 100)
+    breach = ("2023-03-02", 54, 100, 100), ("2023-03-10", 70, 100, 100)
     assert total(bundled("korean_els"), tmp_path, start, low, *breach) == 11_200
     samsung = {
         "levels": "[95%, 95%, 90%, 90%, 85%, 85%]",
@@ -179,7 +179,7 @@ def test_korean_lizards(tmp_path):
         "lizard_gain": "7% / 2",
     }
     assert (
-        total(bundled("korean_els", **shinhan), tmp_path, start, ("2026-02-01", 85, 100, 100))
+        total(bundled("korean_els", **shinhan), tmp_path, start, ("2023-02-01", 85, 100, 100))
         == 10_350
     )
 

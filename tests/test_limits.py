@@ -1,7 +1,5 @@
 """Past a limit the command refuses by name, under a cap on its memory and processor time."""
 
-import resource
-
 import pytest
 from support import above, assert_close, case_arguments, command, market, product, text_of
 
@@ -11,6 +9,9 @@ DAILY = "every day after 2026-01-01 until"
 DOUBLING = "let x0 = A\n" + "".join(f"let x{i + 1} = x{i} + x{i}\n" for i in range(5000))
 SQUARING = "let x0 = 10\n" + "".join(f"let x{i + 1} = x{i} * x{i}\n" for i in range(60))
 LISTING = "let x0 = 2027-01-01\n" + "".join(f"let x{i + 1} = [x{i}, x{i}]\n" for i in range(60))
+
+
+resource = pytest.importorskip("resource")
 
 
 def capped():

@@ -5,7 +5,7 @@ import re
 
 import openpyxl
 import pytest
-from support import CASES, errors_of, product
+from support import CASES, errors_of, market, product, text_of
 
 import payoffdsl
 from payoffdsl.base import spellings
@@ -115,3 +115,67 @@ def test_what_is_ambiguous_or_wrong_is_never_guessed(rows, line, words, tmp_path
 def test_two_digit_years_are_read_as_spreadsheets_read_them():
     days = spellings.read_dates(["15-Jan-45", "15-Jan-68", "15-Jan-69"], lambda _: None)
     assert [day.year for day in days] == [2045, 2068, 1969]
+
+
+ONE = "on [2026-01-13, 2026-02-03]:\n    pay A"
+DOWNLOADS = {
+    "open-high-low-close": b"Date,Open,High,Low,Close,Volume\n2026-01-13,1,2,1,1234.5,0\n"
+    b"2026-02-03,1,2,1,1300,null",
+    "three header rows": b"Price,Close,High\nTicker,A,A\nDate,,\n2026-01-13,1234.5,9\n"
+    b"2026-02-03,1300,9",
+    "a dot for a holiday": b"DATE,A\n2026-01-13,1234.5\n2026-01-19,.\n2026-02-03,1300",
+    "dollar signs": b'Date,Close/Last,Open\n02/03/2026,"$1,300.00",$1\n01/13/2026,"$1,234.50",$1',
+    "a price column": b'"Date","Price","Vol.","Change %"\n"02/03/2026","1,300.0","1.2M","5%"\n'
+    b'"01/13/2026","1,234.5","","-1%"',
+    "a bad column that is not used": b"date,A,B\n2026-01-13,1234.5,-37\n2026-02-03,1300,oops",
+    "GBK": "日期,开盘价,收盘价\n2026-01-13,1,1234.5\n2026-02-03,1,1300".encode("gbk"),
+    "CP949": "일자,종가,시가\n2026/01/13,1234.5,1\n2026/02/03,1300,1".encode("cp949"),
+}
+
+
+@pytest.mark.parametrize("download", DOWNLOADS)
+def test_downloads(download, tmp_path):
+    (tmp_path / "f.csv").write_bytes(DOWNLOADS[download])
+    found = payoffdsl.replay(product(ONE), tmp_path / "f.csv")
+    assert [payment.amount for payment in found.payments] == [1234.5, 1300]
+
+
+def test_a_file_for_each_underlying_is_read_by_its_plain_close(tmp_path):
+    for name, (first, second) in {"A": CLOSES[::2], "B": CLOSES[1::2]}.items():
+        text = f"Date,Close,Adj Close\n2026-01-13,{first},1\n2026-02-03,{second},1"
+        (tmp_path / f"{name}_daily.csv").write_text(text)
+    paths = sorted(tmp_path.iterdir())
+    assert closes(paths) == closes(dict(zip("AB", paths, strict=True))) == CLOSES
+    assert "not from the adjusted" in payoffdsl.replay(product(NOTE, "A, B"), paths).warnings[0]
+
+
+def workbook(path, rows, change=lambda book: None):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    change(book)
+    book.save(path)
+    return path
+
+
+def test_a_workbook_of_1904_with_a_hidden_sheet(tmp_path):
+    def change(book):
+        book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+        old = book.create_sheet("old", 0)
+        old.sheet_state = "hidden"
+        for row in [["date", "A", "B"], ["2026-01-13", 1, 1]]:
+            old.append(row)
+        book.active = 1
+
+    rows = [["date", "A", "B"], [datetime.datetime(2026, 1, 13), 1234.5, 50], [44594, 1300, 49.125]]
+    assert closes(workbook(tmp_path / "f.xlsx", rows, change)) == CLOSES
+
+
+def test_a_books_merged_cells_hold_and_its_uncalculated_formulas_are_errors(tmp_path):
+    (tmp_path / "p.payoff").write_text(text_of("terms:\n    x = 1\non 2027-01-01:\n    pay x"))
+    rows = [["id", "product", "quantity", "x"]]
+    rows += [[name, "p.payoff", 1, x] for name, x in zip("abc", (7, None, "=3+4"), strict=True)]
+    path = workbook(tmp_path / "b.xlsx", rows, lambda book: book.active.merge_cells("D2:D3"))
+    a, b, c = payoffdsl.price_book(path, market(0), paths=16).trades
+    assert (a.price.value, b.price.value) == (7, 7)
+    assert "no saved value" in c.error

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.engines.choice import SLOW_PATH_NOTICE
+from payoffdsl.engines.choice import slow_path_notice
 from payoffdsl.inputs.products import Product
 from payoffdsl.sampling.options import Options, Sampling
 
 
 def engine_notice(options: Options, sampling: Sampling) -> list[str]:
     return (
-        [SLOW_PATH_NOTICE] if sampling.engine == "numpy" and options.get("engine") is None else []
+        [slow_path_notice()] if sampling.engine == "numpy" and options.get("engine") is None else []
     )
 
 

@@ -5,18 +5,34 @@ from __future__ import annotations
 import datetime
 import functools
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 import QuantLib as ql
+from dateutil.easter import easter
 
-from payoffdsl.base.errors import Span, did_you_mean, error
+from payoffdsl.base.calendar_names import (
+    MENDED,
+    TWO_MEANINGS,
+    Mended,
+    calendar_names,
+    last_listed_year,
+    name_key,
+    quantlib_member,
+)
+from payoffdsl.base.errors import Diagnostic, Span, did_you_mean, error, warning
 
 FIRST_DATE = datetime.date(1902, 1, 1)
 LAST_DATE = datetime.date(2198, 12, 31)
 _SERIAL_OFFSET = datetime.date(1899, 12, 30).toordinal()
 
+_EVALUATION_DATE = threading.RLock()  # QuantLib has one for the whole process
+
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 ROLLS = {
     "following": ql.Following,
     "modified following": ql.ModifiedFollowing,
@@ -26,60 +42,17 @@ ROLLS = {
 }
 _UNITS = {"days": ql.Days, "weeks": ql.Weeks, "months": ql.Months, "years": ql.Years}
 
-# Desk names, by the QuantLib calendar (and market) that they mean.
-_DESK_NAMES = {
-    "TARGET": "TARGET2 T2 EUR Euro Euronext Amsterdam Brussels",
-    "UnitedStates.Settlement": "US USA USD NewYork NYC NY USNY",
-    "UnitedStates.NYSE": "NYSE NASDAQ XNYS",
-    "UnitedStates.GovernmentBond": "SIFMA",
-    "UnitedStates.FederalReserve": "Fed Fedwire",
-    "UnitedKingdom.Settlement": "UK GB GBP London LDN GBLO",
-    "UnitedKingdom.Exchange": "LSE XLON",
-    "Germany.FrankfurtStockExchange": "Frankfurt",
-    "Germany.Xetra": "XETR",
-    "France.Settlement": "Paris",
-    "Italy.Exchange": "Milan BorsaItaliana",
-    "Switzerland": "Zurich Zürich SIX CHF Swiss CHZU",
-    "Japan": "Tokyo JPY TSE JPX JPTO",
-    "HongKong": "HK HKD HKEX",
-    "China.SSE": "Shanghai Shenzhen Beijing CNY",
-    "SouthKorea.KRX": "Korea Seoul KRW",
-    "Singapore": "SGX SGD",
-    "Australia": "Sydney AUD",
-    "Canada": "Toronto CAD",
-    "Sweden": "Stockholm SEK",
-    "Norway": "Oslo NOK",
-    "Denmark": "Copenhagen DKK",
-    "Finland": "Helsinki",
-    "India": "Mumbai NSE INR",
-    "Taiwan": "Taipei TWSE TWD",
-    "Brazil": "SaoPaulo B3 BRL",
-    "SouthAfrica": "Johannesburg JSE ZAR",
-    "WeekendsOnly": "Weekends Weekdays",
-    "NullCalendar": "None Null",
-}
+
+def _names_in(text: str) -> list[str]:
+    return re.split(r"[+,&]|\band\b", text)
 
 
-def _key(name: str) -> str:
-    return "".join(filter(str.isalnum, name)).lower()
-
-
-@functools.cache
-def _calendar_names() -> dict[str, str]:
-    names: dict[str, str] = {}
-    for name, kind in vars(ql).items():
-        is_calendar = isinstance(kind, type) and issubclass(kind, ql.Calendar)
-        if not is_calendar or name in ("Calendar", "JointCalendar", "BespokeCalendar"):
-            continue
-        names[name] = name
-        for market in (key for key, value in vars(kind).items() if isinstance(value, int)):
-            names[f"{name} {market}"] = f"{name}.{market}"
-            if market not in ("Settlement", "Exchange"):
-                names.setdefault(market, f"{name}.{market}")
-    names["UnitedStates"] = "UnitedStates.Settlement"
-    for meaning, aliases in _DESK_NAMES.items():
-        names.update(dict.fromkeys(aliases.split(), meaning))
-    return names
+def doubts_about(text: str, span: Span) -> Iterator[Diagnostic]:
+    for name in _names_in(text):
+        if meanings := TWO_MEANINGS.get(name_key(name)):
+            message = "`{}` is taken for {}, but is also the exchange of {}"
+            hint = "write {} or {}".format(*meanings)
+            yield warning(message.format(name.strip(), *meanings), span, hint)
 
 
 @dataclass(frozen=True)
@@ -91,15 +64,23 @@ class Calendar:
 
     @staticmethod
     def named(text: str, span: Span | None) -> Calendar:
-        known = {_key(name): meaning for name, meaning in _calendar_names().items()}
+        known = {name_key(name): meaning for name, meaning in calendar_names().items()}
         members = []
-        for name in re.split(r"[+,&]|\band\b", text):
-            if _key(name) not in known:
-                hint = did_you_mean(name.strip(), _calendar_names())
+        for name in _names_in(text):
+            if name_key(name) not in known:
+                hint = did_you_mean(name.strip(), calendar_names())
                 hint = hint or "try TARGET, NYSE, London, Zurich or Tokyo"
                 raise error(f"there is no calendar `{name.strip()}`", span, hint)
-            members.append(known[_key(name)])
+            members.append(known[name_key(name)])
         return Calendar(tuple(sorted(set(members))))
+
+    def unknown_years(self, first: int, last: int) -> Iterator[tuple[str, int]]:
+        """Each member whose holidays run out by then, and the first year that nobody has given."""
+        given = {day.year for day in self.holidays}
+        for member in self.members:
+            years = range(max((last_listed_year(member) or last) + 1, first), last + 1)
+            if missing := [year for year in years if year not in given]:
+                yield member.partition(".")[0], missing[0]
 
     def is_business_day(self, day: datetime.date) -> bool:
         return bool(_quantlib_calendar(self).isBusinessDay(to_quantlib(day)))
@@ -117,11 +98,16 @@ def _quantlib_calendar(calendar: Calendar) -> Any:
     joint = ql.BespokeCalendar("extra holidays")
     for day in calendar.holidays:
         joint.addHoliday(to_quantlib(day))
+    members = []
     for member in calendar.members:
-        name, _, market = member.partition(".")
-        kind = getattr(ql, name)
-        joint = ql.JointCalendar(joint, kind(getattr(kind, market)) if market else kind())
-    return joint
+        mended = MENDED.get(member, Mended(member, ""))
+        members.append(quantlib_member(mended.base))
+        for year in range(FIRST_DATE.year, LAST_DATE.year + 1) if mended.days else ():
+            for month, day_of_month in (map(int, text.split("/")) for text in mended.days.split()):
+                joint.addHoliday(ql.Date(day_of_month, month, year))
+            for count in mended.after_easter:
+                joint.addHoliday(to_quantlib(easter(year)) + count)
+    return functools.reduce(ql.JointCalendar, members, joint)
 
 
 def to_quantlib(day: datetime.date) -> Any:
@@ -135,6 +121,21 @@ def from_quantlib(day: Any) -> datetime.date:
 def out_of_range(span: Span | None) -> Exception:
     message = f"this is past the limit on dates, which run from {FIRST_DATE} to {LAST_DATE}"
     return error(message, span)
+
+
+def weekday_of(day: datetime.date, words: str) -> datetime.date:
+    """`third friday` of its month, or the first `tuesday` from it on."""
+    *place, name = words.split()
+    weekday = WEEKDAYS.index(name)
+    if not place:
+        return day + datetime.timedelta((weekday - day.weekday()) % 7)
+    if place[0] == "last":
+        return weekday_of(
+            add_period(day, 0, "months", month_end=True) - datetime.timedelta(6), name
+        )
+    return weekday_of(
+        day.replace(day=1 + 7 * ("first", "second", "third", "fourth").index(place[0])), name
+    )
 
 
 def add_period(day: datetime.date, count: int, unit: str, month_end: bool = False) -> datetime.date:
@@ -155,10 +156,23 @@ _DAY_COUNTS = {
 }
 
 
-def year_fraction(start: datetime.date, end: datetime.date, name: str, span: Span) -> Fraction:
-    wanted = _key(name).replace("actual", "act").replace("fixed", "f")
-    for known, (counter, denominator) in _DAY_COUNTS.items():
-        if _key(known) == wanted:
-            years = counter.yearFraction(to_quantlib(start), to_quantlib(end))
-            return Fraction(round(years * denominator), denominator)
+def day_counter(name: str, span: Span | None) -> tuple[Any, int]:
+    """QuantLib's, and a denominator of all its year fractions."""
+    wanted = name_key(name).replace("actual", "act").replace("fixed", "f")
+    for known, found in _DAY_COUNTS.items():
+        if name_key(known) == wanted:
+            return found
     raise error(f"there is no day count `{name}`", span, "use one of " + ", ".join(_DAY_COUNTS))
+
+
+def year_fraction(start: datetime.date, end: datetime.date, name: str, span: Span) -> Fraction:
+    counter, denominator = day_counter(name, span)
+    years = counter.yearFraction(to_quantlib(start), to_quantlib(end))
+    return Fraction(round(years * denominator), denominator)
+
+
+@contextmanager
+def evaluated_on(day: datetime.date) -> Iterator[None]:
+    with _EVALUATION_DATE, ql.SavedSettings():
+        ql.Settings.instance().evaluationDate = to_quantlib(day)
+        yield

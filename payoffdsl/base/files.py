@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +44,20 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         if os.path.lexists(scratch):
             scratch.unlink()
+
+
+def check_writable(path: Path) -> None:
+    """By trying, since permissions do not tell of a read-only disk or a network share."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise error(f"cannot write {path}: it is a folder, or its folder does not exist")
+    try:
+        with tempfile.TemporaryFile(dir=path.parent) as trial:
+            trial.write(b"0")
+            trial.flush()
+        if path.exists():  # Windows refuses this while a spreadsheet has the file open
+            path.open("ab").close()
+    except OSError as cause:
+        raise error(f"cannot write {path}: {cause.strerror or cause}") from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -28,19 +29,25 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def in_order(submit: Callable[[A], Future[B]], items: Iterable[A], ahead: int) -> Iterator[B]:
+def in_order(
+    submit: Callable[[A], Future[B]],
+    items: Iterable[A],
+    ahead: int,
+    wait: Callable[[Future[B]], B] = Future.result,
+) -> Iterator[B]:
     """Results in the order of the items, with only a few under way, so that memory stays flat."""
     pending: deque[Future[B]] = deque()
     try:
         for item in items:
             pending.append(submit(item))
             if len(pending) > ahead:
-                yield pending.popleft().result()
+                yield wait(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield wait(pending.popleft())
     finally:
-        for future in pending:
-            future.cancel()
+        with contextlib.suppress(Exception):  # a cluster that has gone cannot be told
+            for future in pending:
+                future.cancel()
 
 
 def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iterator[B]:

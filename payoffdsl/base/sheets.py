@@ -2,26 +2,45 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
-from payoffdsl.base import limits
+from payoffdsl.base import limits, spellings
 from payoffdsl.base.errors import PayoffError, Source, Span, error
 from payoffdsl.base.files import read_bytes
 from payoffdsl.base.text import decode, source_of
+from payoffdsl.base.workbooks import UNCALCULATED, read_workbook
 
-_BLANKS = frozenset(["", "-", "--", "na", "n/a", "#n/a", "#n/a n/a", "n.a.", "nan", "null", "none"])
+_BLANKS = frozenset(
+    [
+        "",
+        ".",
+        "nd",
+        "#na",
+        "-",
+        "--",
+        "na",
+        "n/a",
+        "#n/a",
+        "#n/a n/a",
+        "n.a.",
+        "nan",
+        "null",
+        "none",
+    ]
+)
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     line: int
     cells: tuple[str, ...]  # trimmed, with no empty cells at the end
 
@@ -29,11 +48,15 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
+Place = tuple[Row, int]
+
+
 @dataclass(frozen=True)
 class Sheet:
     source: Source
     rows: tuple[Row, ...]  # empty rows and comments are left out
     usual_mark: str | None  # the decimal mark that this kind of file has, if that is clear
+    is_from_1904: bool = False  # as some workbooks count their days
 
     def span(self, row: Row, column: int | None = None) -> Span:
         whole = self.source.line_span(row.line)
@@ -44,6 +67,35 @@ class Sheet:
                 return whole
             end = start + len(cell)
         return Span(self.source, start, end) if end > start else whole
+
+    def check_calculated(self, row: Row, column: int) -> None:
+        if row.cell(column) == UNCALCULATED:
+            hint = "open the workbook in a spreadsheet and save it, or paste the values"
+            raise error("this cell is a formula with no saved value", self.span(row, column), hint)
+
+    def _texts(self, places: Sequence[Place]) -> list[str]:
+        texts = [row.cell(column) for row, column in places]
+        if UNCALCULATED in texts:
+            self.check_calculated(*places[texts.index(UNCALCULATED)])
+        return texts
+
+    def numbers(self, places: Sequence[Place], hints: Sequence[str] = ()) -> list[Fraction]:
+        """`hints` are other numbers of this file, which may settle its decimal mark."""
+        texts = self._texts(places)
+        try:
+            return spellings.read_numbers(texts, lambda i: self.span(*places[i]), self.usual_mark)
+        except PayoffError:
+            with contextlib.suppress(PayoffError):
+                return spellings.read_numbers([*texts, *hints], lambda _: None, self.usual_mark)[
+                    : len(texts)
+                ]
+            raise
+
+    def dates(self, places: Sequence[Place]) -> list[datetime.date]:
+        texts = self._texts(places)
+        if self.is_from_1904:
+            texts = [str(int(x) + 1462) if re.fullmatch(r"\d{5}", x) else x for x in texts]
+        return spellings.read_dates(texts, lambda i: self.span(*places[i]))
 
     def check_width(self, row: Row, header: Row) -> None:
         if len(row.cells) > len(header.cells):
@@ -65,6 +117,21 @@ def is_total(row: Row) -> bool:
     )
 
 
+def text_at(place: Place) -> str:
+    return place[0].cell(place[1])
+
+
+def column_named(
+    header: Row, headings: Sequence[str], among: Iterable[int] | None = None
+) -> int | None:
+    """The column with the earliest of these headings. Units in brackets do not count."""
+    columns = list(range(len(header.cells)) if among is None else among)
+    keys = {
+        heading_key(re.sub(r"\(.*\)|[-./*%:]", " ", header.cell(c))): c for c in reversed(columns)
+    }
+    return next((keys[heading] for heading in headings if heading in keys), None)
+
+
 def heading_key(cell: str) -> str:
     return re.sub(r"[\s_]+", " ", cell).strip().casefold()
 
@@ -72,7 +139,9 @@ def heading_key(cell: str) -> str:
 def read_sheet(path: Path) -> Sheet:
     data = read_bytes(path, limits.SHEET_BYTES)
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, str(path))
+        lines, is_from_1904 = read_workbook(data, str(path))
+        rows = tuple(row for line, texts in enumerate(lines, 1) for row in _row(line, texts))
+        return Sheet(Source(str(path), "\n".join(map(" | ".join, lines))), rows, ".", is_from_1904)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise error(f"{path} is an old Excel file", hint="save it as .xlsx or .csv")
     return parse_sheet(decode(data, str(path)), str(path))
@@ -94,10 +163,11 @@ def parse_sheet(text: str, name: str) -> Sheet:
 
 def _row(line: int, cells: list[str]) -> list[Row]:
     cells = [cell.strip() for cell in cells]
-    cells = [found[1] if (found := re.fullmatch('="(.*)"', cell)) else cell for cell in cells]
+    if '="' in "".join(cells):
+        cells = [found[1] if (found := re.fullmatch('="(.*)"', cell)) else cell for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    is_comment = cells and re.match(r"#(\s|$)", cells[0])
+    is_comment = cells and cells[0][:1] == "#" and re.match(r"#(\s|$)", cells[0])
     return [Row(line, tuple(cells))] if cells and not is_comment else []
 
 
@@ -115,44 +185,3 @@ def _rows(source: Source, delimiter: str, strict: bool = True) -> list[Row]:
         if strict:
             raise error(f"this is not a row of a table: {cause}", source.line_span(line)) from None
     return rows
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
-    # A spreadsheet shows 15 digits; any beyond them are binary noise.
-    text = f"{value:.15g}" if isinstance(value, float) else "" if value is None else str(value)
-    return " ".join(text.split())
-
-
-def _workbook(data: bytes, name: str) -> Sheet:
-    import openpyxl
-
-    pages: list[list[list[str]]] = []
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > 5 * limits.SHEET_BYTES.most:
-            raise limits.SHEET_BYTES.exceeded(subject=name)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            cells = 0
-            for page in book.worksheets:
-                page.reset_dimensions()
-                pages.append([])
-                for values in page.iter_rows(values_only=True):
-                    limits.SHEET_CELLS.check(cells := cells + len(values) + 1)
-                    pages[-1].append([_cell_text(value) for value in values])
-    except PayoffError:
-        raise
-    except Exception as cause:  # openpyxl raises many kinds for a damaged file
-        raise error(f"{name} is not a readable .xlsx workbook: {cause}") from None
-    # Sheets with a note or a title only are passed over.
-    tables = [page for page in pages if sum(sum(map(bool, row)) > 1 for row in page) > 1]
-    if len(tables) > 1:
-        raise error(
-            f"{name} has {len(tables)} sheets with tables", hint="save the one to be read alone"
-        )
-    lines = tables[0] if tables else []
-    rows = [row for line, texts in enumerate(lines, 1) for row in _row(line, texts)]
-    return Sheet(Source(name, "\n".join(map(" | ".join, lines))), tuple(rows), ".")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from fractions import Fraction
 
 from payoffdsl.base import limits
@@ -33,6 +34,8 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b( of\b)?", re.I)
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)(%|bps?)?", re.I | re.A)
+_PLAIN = re.compile(r"-?\d{1,15}(\.\d{1,15})?", re.A)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.A)
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ",."
 }
@@ -49,7 +52,12 @@ def exact_number(text: str) -> Fraction | None:
 
 
 def _with_decimal_mark(text: str, mark: str) -> Fraction | None:
-    text = text.strip().lstrip("'").strip("$€£¥ ")
+    if mark == "." and _PLAIN.fullmatch(text):
+        return Fraction(Decimal(text))
+    text = text.strip().lstrip("'")
+    if owed := re.fullmatch(r"\(([^-+()]+)\)|([^-+]*\d)-", text):  # as accountants write a minus
+        text = "-" + (owed[1] or owed[2]).strip()
+    text = re.sub(r"^([-+]?)(?:[A-Z]{0,2}\$|[€£¥₩₹]) ?", r"\1", text).strip("$€£¥ ")
     text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", text)
     if re.search(r"\d +\d", text):
         return None
@@ -105,13 +113,15 @@ def _date(year: str, month: int, day: str) -> datetime.date | None:
 
 def date_readings(text: str) -> tuple[datetime.date | None, datetime.date | None]:
     """The date if days come before months, and if months come before days."""
+    if _ISO_DATE.fullmatch(text):
+        return (_date(text[:4], int(text[5:7]), text[8:]),) * 2
     text = plain_symbols(text).strip().lstrip("'")[:60]
     text = _ORDINAL.sub("", _WEEKDAY.sub("", _CLOCK.sub("", text)))
     if re.fullmatch(r"\d{5}(\.0+)?", text, re.A) and 20_000 < float(text) < 80_000:
         return (_EXCEL_EPOCH + datetime.timedelta(float(text)),) * 2
     if re.fullmatch(r"(19|2[01])\d{6}", text, re.A):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    parts = re.findall(r"[0-9]{1,4}|[^\s,./0-9年月日-]+", text)
+    parts = re.findall(r"[0-9]{1,4}|[^\s,./0-9年月日년월일-]+", text)
     words = [part.lower() for part in parts if not (part.isascii() and part.isdigit())]
     digits = [part for part in parts if part.isascii() and part.isdigit()]
     if len(parts) != 3 or len(words) > 1:
@@ -134,7 +144,8 @@ def is_date(text: str) -> bool:
 
 def read_dates(cells: Sequence[str], locate: Locate) -> list[datetime.date]:
     """One column of dates. Day and month come in the order that fits them all."""
-    readings = [date_readings(cell) for cell in cells]
+    distinct = {cell: date_readings(cell) for cell in set(cells)}
+    readings = [distinct[cell] for cell in cells]
     orders = [[reading[order] for reading in readings] for order in (0, 1)]
     fitting = [[day for day in days if day] for days in orders if all(days)]
     if not fitting:

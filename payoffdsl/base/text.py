@@ -29,12 +29,21 @@ _PIECE = re.compile(
 )
 
 
+def _eastern_code_pages(data: bytes) -> list[str]:
+    """Western text has its accents one at a time. Korean keeps to the first rows of its page."""
+    runs = re.findall(rb"[\x80-\xff]+", data[:100_000])
+    if sum(len(run) for run in runs if len(run) >= 4) * 2 <= sum(map(len, runs)):
+        return []
+    is_korean = all(lead <= 0xC8 for run in runs for lead in run[::2])
+    return ["cp949", "gb18030"] if is_korean else ["gb18030", "cp949"]
+
+
 def decode(data: bytes, name: str) -> str:
-    """UTF-8, UTF-16 or Windows-1252, whichever the bytes are."""
+    """UTF-8, UTF-16, or a Western, Chinese or Korean code page, whichever the bytes are."""
     marked = [codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)]
     if not marked and b"\0" in data[:200]:
         marked = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for codec in marked[:1] or ["utf-8", "cp1252"]:
+    for codec in marked[:1] or ["utf-8", *_eastern_code_pages(data), "cp1252"]:
         try:
             text = data.decode(codec)
         except UnicodeDecodeError:
@@ -49,7 +58,8 @@ def source_of(text: str, name: str, limit: Limit) -> Source:
     if len(text) > limit.most:
         raise limit.exceeded(subject=name)
     text = re.sub("\r+\n|[\r\x0b\x0c\x85\u2028\u2029]", "\n", text)
-    return Source(name, text.translate(_SPACES).translate(_INVISIBLE))
+    is_plain = text.isascii() and "\x1a" not in text
+    return Source(name, text if is_plain else text.translate(_SPACES).translate(_INVISIBLE))
 
 
 def plain_symbols(text: str) -> str:

@@ -14,14 +14,18 @@ class Store:
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
+        self._database = sqlite3.connect(":memory:")
+        self._unsaved: dict[str, str] = {}  # once the disk is full
         try:
             self._open(path or "")
         except sqlite3.Error:
+            self.close()  # Windows deletes no open file
             self.discard()  # damaged, or in a folder that cannot be written
             self.path = None
-            self._open("")
+            self._open(":memory:")
 
     def _open(self, path: Path | str) -> None:
+        self.close()
         self._database = sqlite3.connect(path, timeout=60)
         self._database.execute("pragma synchronous = off")
         self._database.execute(
@@ -29,23 +33,26 @@ class Store:
         )
         self._database.execute("select count(result) from results")
 
+    def _text(self, key: str) -> str | None:
+        row = self._database.execute("select result from results where key = ?", [key]).fetchone()
+        return self._unsaved.get(key, row and row[0])
+
     def __contains__(self, key: str) -> bool:
-        return (
-            self._database.execute("select 1 from results where key = ?", [key]).fetchone()
-            is not None
-        )
+        return self._text(key) is not None
 
     def get(self, key: str) -> dict[str, Any]:
-        (text,) = self._database.execute(
-            "select result from results where key = ?", [key]
-        ).fetchone()
-        result: dict[str, Any] = json.loads(text)
+        result: dict[str, Any] = json.loads(self._text(key) or "")
         return result
 
     def put(self, results: dict[str, dict[str, Any]]) -> None:
-        with self._database:
-            rows = [(key, json.dumps(result)) for key, result in results.items()]
-            self._database.executemany("insert or replace into results values (?, ?)", rows)
+        texts = {key: json.dumps(result) for key, result in results.items()}
+        try:
+            with self._database:
+                self._database.executemany(
+                    "insert or replace into results values (?, ?)", texts.items()
+                )
+        except sqlite3.OperationalError:
+            self._unsaved |= texts
 
     def close(self) -> None:
         self._database.close()

@@ -7,9 +7,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from payoffdsl.base import files, limits, spellings
+from payoffdsl.base import files, limits, spellings, tenors
 from payoffdsl.base.errors import PayoffError, Source, error
-from payoffdsl.base.sheets import Row, Sheet, heading_key, is_total, read_sheet
+from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, is_total, read_sheet
+from payoffdsl.base.spellings import exact_number
+from payoffdsl.base.workbooks import UNCALCULATED
 from payoffdsl.product.terms import as_text
 
 _OWN_COLUMNS = ("id", "product", "quantity")
@@ -50,32 +52,44 @@ def _plain_cells(sheet: Sheet, rows: list[Row], names: list[str]) -> dict[tuple[
     """Numbers and dates, respelt as a product file would have them."""
     columns = [column for column, name in enumerate(names) if name not in ("id", "product")]
     numbers = [(row, c) for row in rows for c in columns if spellings.is_number(row.cell(c))]
-    values = spellings.read_numbers(
-        [row.cell(c) for row, c in numbers], lambda i: sheet.span(*numbers[i]), sheet.usual_mark
-    )
-    plain = dict(zip(numbers, map(as_text, values), strict=True))
+    plain = {
+        (row, c): as_text(value * 100) + "%" if row.cell(c).endswith("%") else as_text(value)
+        for (row, c), value in zip(numbers, sheet.numbers(numbers), strict=True)
+    }
     dates = [
         (row, c)
         for row in rows
         for c in columns
         if (row, c) not in plain and spellings.is_date(row.cell(c))
     ]
-    days = spellings.read_dates([row.cell(c) for row, c in dates], lambda i: sheet.span(*dates[i]))
-    return plain | dict(zip(dates, map(as_text, days), strict=True))
+    return plain | dict(zip(dates, map(as_text, sheet.dates(dates)), strict=True))
+
+
+def _overrides(cell: str) -> bool:
+    """`n/a` does not. `#N/A` and `NaN` are a formula that failed, and must not pass for that."""
+    return not is_blank(cell) or cell.lower().startswith(("#", "nan"))
 
 
 def _is_footer(row: Row) -> bool:
     return is_total(row) or (len(row.cells) == 1 and " " in row.cells[0])
 
 
+def _is_value(cell: str) -> bool:
+    """`3i Group` is none."""
+    units = r"bps?|p\.a\.|(business )?days?|weeks?|months?|years?"
+    pattern = rf"[-+[]?\d[^a-z]*(({units})\W*)?|true|false"
+    return bool(re.fullmatch(pattern, cell, re.I) or tenors.tenor_of(cell))
+
+
 def _is_note(name: str, cells: list[str], sources: Iterable[Source]) -> bool:
     """A column of words that no product mentions, such as a counterparty. One of numbers or dates
     is never passed over, since it may be a term that is misspelt."""
+    return not any(map(_is_value, cells)) and not _is_term(name, sources)
+
+
+def _is_term(name: str, sources: Iterable[Source]) -> bool:
     words = heading_key(name).replace(" ", "_")
-    has_values = any(re.match(r"[-+[]?\d|true$|false$", cell, re.I) for cell in cells)
-    return not has_values and not any(
-        re.search(rf"(?im)^\s*{re.escape(words)}\s*=", x.text) for x in sources
-    )
+    return any(re.search(rf"(?im)^\s*{re.escape(words)}\s*=", x.text) for x in sources if words)
 
 
 def read_book(path: Path) -> tuple[list[Trade], list[str]]:
@@ -97,6 +111,8 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
         place = f"{path}:{row.line}"
         try:
             sheet.check_width(row, header)
+            for key in _OWN_COLUMNS:
+                sheet.check_calculated(row, names.index(key))
             if not name or not product:
                 raise error("a trade needs an id and a product", sheet.span(row))
             if lines.setdefault(name, row.line) != row.line:
@@ -112,11 +128,16 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
                 sources[product] = files.read_source(
                     path.parent / product.replace("\\", "/"), limits.PRODUCT_BYTES
                 )
+            for column, key in enumerate(names):
+                if row.cell(column) == UNCALCULATED and _is_term(key, [sources[product]]):
+                    sheet.check_calculated(row, column)
         except PayoffError as cause:
             trades.append(Trade(name, place, error=str(cause)))
             continue
-        terms = {key: text for key, text in sorted(cells.items()) if key and text not in ("", "-")}
-        trades.append(Trade(name, place, float(quantity), sources[product], terms))
+        terms = {key: text for key, text in sorted(cells.items()) if key and _overrides(text)}
+        trades.append(
+            Trade(name, place, float(exact_number(quantity) or 0), sources[product], terms)
+        )
     given = {name: [x.terms[name] for x in trades if name in x.terms] for name in names}
     notes = [
         name for name, cells in given.items() if cells and _is_note(name, cells, sources.values())

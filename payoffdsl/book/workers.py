@@ -114,14 +114,13 @@ def _in_processes(job: bytes, groups: Sequence[Group], processes: int) -> Iterat
 
 
 def _on_cluster(job: bytes, groups: Sequence[Group], address: str) -> Iterator[Results]:
-    with connected(address) as (client, ahead):
+    with connected(address) as cluster:
         from distributed import KilledWorker
 
         pending = deque(groups)
-        submit = functools.partial(client.submit, price_group, job, pure=False)
         while pending:
             try:
-                for results in in_order(submit, list(pending), ahead):
+                for results in cluster.in_order(functools.partial(price_group, job), list(pending)):
                     pending.popleft()
                     yield results
             except KilledWorker:  # the scheduler has already tried it on several workers

@@ -33,7 +33,9 @@ def _run(arguments: Sequence[str] | None) -> int:
 def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+            # A legacy code page has no Greek letters or box lines, and a file should lose none.
+            is_file = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if is_file else None, errors="replace")
     # Starting up and compiling make many objects and next to no garbage.
     gc.set_threshold(100_000)
     # Paths are spread over our own threads; a pool inside BLAS would only cost start-up time.
@@ -45,6 +47,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         status = _INTERRUPTED
     except MemoryError:
         print("error: there is not enough memory; try fewer --threads or --steps", file=sys.stderr)
+        status = _BAD_INPUT
+    except OSError as cause:  # a full disk, or a pipe that was closed
+        print(f"error: {cause.strerror or cause} {cause.filename or ''}".rstrip(), file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python's last flush fails again
         status = _BAD_INPUT
     except Exception as cause:
         if os.environ.get("PAYOFF_DEBUG"):

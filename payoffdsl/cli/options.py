@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -27,6 +28,12 @@ def assignments(texts: Sequence[str]) -> dict[str, str]:
         if "=" not in text:
             raise error(f"--set {text} gives no value", hint="write --set NAME=VALUE")
     return {name.strip(): value for name, value in (text.split("=", 1) for text in texts)}
+
+
+def histories(context: object, option: object, texts: Sequence[str]) -> list[str] | dict[str, str]:
+    """Files, or NAME=FILE for each underlying."""
+    is_named = all("=" in text and not Path(text).exists() for text in texts)
+    return assignments(texts) if is_named else list(texts)
 
 
 set_option = click.option(

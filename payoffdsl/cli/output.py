@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import os
 import shutil
@@ -18,7 +19,7 @@ import payoffdsl
 from payoffdsl.answers.answer import Answer, tables_of
 from payoffdsl.answers.tables import render
 from payoffdsl.base import files
-from payoffdsl.base.errors import error
+from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.cli.options import Command
 
 
@@ -38,8 +39,9 @@ def _notices_to_stderr() -> Iterator[None]:
 
 def check_output(output: Path, inputs: Sequence[object]) -> None:
     """Before a long run: the file can be written, and is not one that was read."""
-    if not output.parent.is_dir() or output.is_dir():
-        raise error(f"cannot write {output}: it is a folder, or its folder does not exist")
+    files.check_writable(output)
+    lists = (x.values() if isinstance(x, dict) else x for x in inputs if isinstance(x, list | dict))
+    inputs = [*inputs, *itertools.chain.from_iterable(lists)]
     if any(isinstance(name, str) and Path(name).resolve() == output.resolve() for name in inputs):
         raise error(f"{output} is an input, and would be overwritten")
 
@@ -65,6 +67,18 @@ def _form(as_json: bool, as_csv: bool, output: Path | None, is_book: bool) -> st
     return form
 
 
+def _save(answer: Answer, form: str, output: Path) -> None:
+    """If the disk has filled up meanwhile, the answer is printed, and not lost."""
+    try:
+        if form == "parquet" and isinstance(answer, payoffdsl.Book):
+            answer.to_parquet(output)
+        else:
+            files.write_text(output, _text(answer, form, False))
+    except PayoffError:
+        click.echo(_text(answer, "csv" if form == "parquet" else form, False), nl=False)
+        raise
+
+
 def answers(command: Command) -> Command:
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
@@ -82,10 +96,8 @@ def answers(command: Command) -> Command:
             click.echo(f"warning: {text}", err=True)
         if output is None:
             click.echo(_text(answer, form, sys.stdout.isatty()), nl=False)
-        elif form == "parquet" and isinstance(answer, payoffdsl.Book):
-            answer.to_parquet(output)
         else:
-            files.write_text(output, _text(answer, form, False))
+            _save(answer, form, output)
         return answer
 
     return run

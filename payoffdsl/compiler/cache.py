@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from payoffdsl.base.errors import Diagnostic
 from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.compiler.driver import compile_product
+from payoffdsl.compiler.market_doubts import beyond_their_ends, unconverted
 from payoffdsl.compiler.review import barriers_of, review
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
@@ -80,5 +81,9 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     found = review(simulation, barriers, bound.known, spans)
     direction = simulation.drivers.line(bound.known)[0]
     bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
+    found += (
+        *beyond_their_ends(compilation, market),
+        *compilation.extra(unconverted, lambda: unconverted(compilation)),
+    )
     own = (*payoff.warnings, *lint.mismatched(scales, bound.known))
     return replace(bound, warnings=(*bound.warnings, *own, *found))

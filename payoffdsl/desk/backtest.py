@@ -16,9 +16,8 @@ from payoffdsl.answers.figures import amount, percent
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import PayoffError, error, warning
-from payoffdsl.base.files import PathLike
 from payoffdsl.graph.nodes import Node
-from payoffdsl.inputs.histories import closes_for
+from payoffdsl.inputs.histories import Histories, closes_for
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.fixings import Series
@@ -150,7 +149,7 @@ def _start(product: Product, market: Market | None) -> datetime.date:
 
 def backtest(
     product: Product,
-    history: PathLike,
+    history: Histories,
     *,
     market: Market | None = None,
     notional: float | None = None,
@@ -161,7 +160,7 @@ def backtest(
     A product with printed levels needs the `market` for which it was written. Each launch's closes
     are then scaled to start at that market's levels.
     """
-    closes = closes_for(product, history)
+    closes, notes = closes_for(product, history)
     days = sorted(set.intersection(*map(set, closes.values())))
     if not days:
         raise error(f"{history} has no date with a close for every underlying")
@@ -192,7 +191,7 @@ def backtest(
             ) from None
         if progress:
             progress(len(launches), len(days))
-    warnings = [item.one_line() for item in product.warnings]
+    warnings = [item.one_line() for item in (*product.warnings, *notes)]
     if notional is None:
         unrun, totals = (
             checking.lower(tree_of(product), History()),

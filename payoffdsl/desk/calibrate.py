@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import statistics
-import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,21 +11,17 @@ import QuantLib as ql
 
 from payoffdsl.answers.answer import Answer
 from payoffdsl.answers.tables import Table
-from payoffdsl.base.calendars import to_quantlib
+from payoffdsl.base.calendars import evaluated_on, to_quantlib
 from payoffdsl.base.errors import error
-from payoffdsl.graph.facts import Known
-from payoffdsl.graph.nodes import Graph
 from payoffdsl.inputs.markets import Market, data_of
-from payoffdsl.market.alone import setting_of_surface
+from payoffdsl.market.alone import carry_of, setting_of_surface
+from payoffdsl.market.curves import YEAR
 from payoffdsl.market.records import HESTON_PARAMETERS, MarketData, Surface
 from payoffdsl.market.setting import Setting
-from payoffdsl.models.cash import Cash
-from payoffdsl.models.curves import YEAR, Curves
 
 _STARTS = ((1.5, 0.5, -0.6), (0.5, 1.0, -0.3), (4.0, 0.3, 0.2))  # kappa, xi, rho
 _WIDEST = 4.0  # standard deviations from the forward; past that a quote has no price to fit
 _POOR_FIT = 0.01
-_EVALUATION_DATE = threading.Lock()  # QuantLib has one for the whole process
 
 
 @dataclass(frozen=True)
@@ -54,11 +49,10 @@ class Calibration(Answer):
 
 def _helpers(data: MarketData, setting: Setting, surface: Surface) -> tuple[list[Any], list[Any]]:
     """The quotes, and curves that give the market's discount factor and forward at each expiry."""
-    (asset,), currency = setting.assets, setting.currency
-    curves, known = Curves(Graph(), setting), Known(data.quotes)
-    spot, times = data.quotes[asset.spot], [curves.time(day) for day in surface.expiries]
-    discounts = [math.exp(-known(curves.accrued(data.rates[currency], 0, t))) for t in times]
-    forwards = [known(Cash(asset, curves).forward(time)) for time in times]
+    spot = data.quotes[setting.assets[0].spot]
+    times = [(day - data.date).days for day in surface.expiries]
+    carries = [carry_of(setting, data.quotes, day) for day in surface.expiries]
+    discounts, forwards = [x.discount for x in carries], [x.forward for x in carries]
     yields = [
         forward * discount / spot for forward, discount in zip(forwards, discounts, strict=True)
     ]
@@ -117,8 +111,7 @@ def calibrate(
     (asset,) = setting.assets
     name, surface = asset.name, asset.vol
     assert isinstance(surface, Surface)
-    with _EVALUATION_DATE, ql.SavedSettings():
-        ql.Settings.instance().evaluationDate = to_quantlib(data.date)
+    with evaluated_on(data.date):
         helpers, handles = _helpers(data, setting, surface)
         if len(helpers) < len(HESTON_PARAMETERS):
             raise error("five parameters need at least five quotes near the money", surface.span)

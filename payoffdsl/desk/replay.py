@@ -11,9 +11,8 @@ from payoffdsl.answers.answer import Answer
 from payoffdsl.answers.figures import amount, shown
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
-from payoffdsl.base.files import PathLike
 from payoffdsl.graph.facts import Known
-from payoffdsl.inputs.histories import closes_for
+from payoffdsl.inputs.histories import Histories, closes_for
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product import checking
 from payoffdsl.product.payoff import Change, Compared, Ending, EndOfHistory, Flow, History
@@ -96,9 +95,9 @@ def _event(item: Compared | Change | Flow | Ending, known: Known) -> Event | Non
     return Event(item.day, item.expr.span.line, "comparison", text, holds, left, operator, right)
 
 
-def replay(product: Product, fixings: PathLike) -> Replay:
+def replay(product: Product, fixings: Histories) -> Replay:
     """Each comparison with its two sides, and each payment, on the path in a fixings file."""
-    closes = closes_for(product, fixings)
+    closes, notes = closes_for(product, fixings)
     last = max(max(series) for series in closes.values())
 
     def close(name: str, day: datetime.date) -> Fraction | None:
@@ -113,5 +112,5 @@ def replay(product: Product, fixings: PathLike) -> Replay:
     )
     status = status_of(payoff, known, datetime.date.max)
     total = float(sum(known(flow.amount) for flow in payoff.flows))
-    warnings = tuple(item.one_line() for item in (*product.warnings, *payoff.warnings))
+    warnings = tuple(item.one_line() for item in (*product.warnings, *notes, *payoff.warnings))
     return Replay(tuple(events), status.paid, total, status.ended_on, product.currency, warnings)

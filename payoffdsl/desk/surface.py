@@ -20,7 +20,7 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.market.alone import setting_of_surface, with_surfaces
-from payoffdsl.models.curves import Curves
+from payoffdsl.market.curves import Curves
 from payoffdsl.models.local_vol import LocalVol
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ import numpy as np
 from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.integrand import Integrand
+from payoffdsl.market.curves import YEAR
 from payoffdsl.market.setting import vol_shifted
-from payoffdsl.models.curves import YEAR
 from payoffdsl.models.diffusion import Diffusion
 from payoffdsl.models.levels import Extreme
 from payoffdsl.sampling.paths import Batch

@@ -20,7 +20,7 @@ from payoffdsl.estimate import greeks
 from payoffdsl.estimate.integrand import Integrand
 from payoffdsl.estimate.measurement import path_maker
 from payoffdsl.estimate.second_order import Scenarios
-from payoffdsl.models.curves import YEAR
+from payoffdsl.market.curves import YEAR
 from payoffdsl.product.notional import notional_of
 from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import estimate_of

@@ -13,7 +13,7 @@ from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate import greeks
 from payoffdsl.estimate.integrand import Integrand
 from payoffdsl.graph.nodes import LEVEL
-from payoffdsl.models.curves import YEAR
+from payoffdsl.market.curves import YEAR
 from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.paths import SCRAMBLES, Batch, PathMaker
 

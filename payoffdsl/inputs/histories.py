@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from payoffdsl.base.errors import did_you_mean, error
+from payoffdsl.base.errors import Diagnostic, did_you_mean, error
 from payoffdsl.base.files import PathLike
 from payoffdsl.base.sheets import read_sheet
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.market.fixings import Series, read_fixings
+from payoffdsl.market.fixings import Fixings, Series, read_fixings
+
+# One file, several, or a file for each underlying by its name.
+Histories = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
 
-def closes_for(product: Product, path: PathLike) -> dict[str, Series]:
-    fixings = read_fixings(read_sheet(Path(path)))
+def closes_for(product: Product, given: Histories) -> tuple[dict[str, Series], list[Diagnostic]]:
+    names, fixings = product.underlyings, Fixings()
+    paths = [given] if isinstance(given, str | os.PathLike) else given
+    for key in paths:
+        if isinstance(paths, Mapping):
+            found = read_fixings(read_sheet(Path(paths[str(key)])), [str(key)], is_assigned=True)
+        else:
+            found = read_fixings(read_sheet(Path(key)), names)
+        fixings = fixings.joined(found)
+    shown = ", ".join(map(str, paths.values() if isinstance(paths, Mapping) else paths))
     for underlying in tree_of(product).underlyings:
         if not fixings.of(underlying.name):
-            hint = did_you_mean(underlying.name, fixings.series) or "add a column with that name"
-            raise error(f"{path} has no closes for `{underlying.name}`", underlying.span, hint)
-    return {name: fixings.of(name) for name in product.underlyings}
+            hint = did_you_mean(underlying.name, fixings.offered)
+            hint = hint or f"add a column with that name, or give {underlying.name}=FILE"
+            raise error(f"{shown} has no closes for `{underlying.name}`", underlying.span, hint)
+    return {name: fixings.of(name) for name in names}, list(fixings.notes.values())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,9 @@ def load_market(path: PathLike) -> Market:
     """Reads and checks a market file, and the fixings and surfaces that it names."""
     source = files.read_source(Path(path), limits.MARKET_BYTES)
     return _market(
-        parse_toml(source), source.text, lambda name: read_sheet(Path(path).parent / name)
+        parse_toml(source),
+        source.text,
+        lambda name: read_sheet(Path(path).parent / name.replace("\\", "/")),
     )
 
 
@@ -85,5 +88,6 @@ def parse_market(
 
 def market_from_dict(document: Mapping[str, Any]) -> Market:
     """A market laid out as the file is. QuantLib curves, surfaces and processes may stand in it."""
-    plain = plain_document(document)
-    return _market(Entry(plain), repr(plain), lambda name: read_sheet(Path(name)))
+    plain, ends = plain_document(document)
+    market = _market(Entry(plain), repr(plain), lambda name: read_sheet(Path(name)))
+    return Market(replace(market._data, ends=ends), market._fingerprint)

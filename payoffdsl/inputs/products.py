@@ -103,7 +103,7 @@ def _far_apart(one: tree.File, other: tree.File) -> bool:
     pairs = zip(
         terms.literal_inputs(one).values(), terms.literal_inputs(other).values(), strict=True
     )
-    return any(abs(a) > 10 * abs(b) or abs(b) > 10 * abs(a) for a, b in pairs)
+    return any(a != b and max(abs(a), abs(b)) >= 10 * min(abs(a), abs(b)) for a, b in pairs)
 
 
 def load_product(path: PathLike, terms: Mapping[str, object] | None = None) -> Product:

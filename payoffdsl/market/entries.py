@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import math
 import numbers
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from payoffdsl.base import calendars, limits, spellings
+from payoffdsl.base import calendars, limits, spellings, tenors
 from payoffdsl.base.errors import Collector, PayoffError, Source, Span, did_you_mean, error
+from payoffdsl.base.sheets import Place, Sheet, text_at
 from payoffdsl.base.text import straighten
 
-_TENOR = re.compile(r"([0-9]{1,5}) ?(d|w|m|y)(?:ays?|eeks?|onths?|ears?)?", re.I)
-_UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}
+_BACKSLASH = "write a path with forward slashes, or in single quotes, as in 'C:\\data\\closes.csv'"
 _TOML_HABITS = [
+    (r'"[^"]*\\', _BACKSLASH),
     (r"[^\"]\s*\d\s*(%|bp)(?![^\"]*\"\s*[,}\]]|[^\"]*\"$)", 'put it in quotes, as in "25%"'),
     (r"^\s*[\w ]+/[\w ]+=", 'put the pair in quotes, as in "A/B"'),
     (r"=\s*-?\d+,\d", "use a decimal point, and no thousands separator"),
@@ -56,6 +58,7 @@ class Entry:
     value: Any
     source: Source | None = None
     path: tuple[str, ...] = ()
+    place: Callable[[], Span] | None = None  # for a value that came from a cell of another file
 
     @property
     def name(self) -> str:
@@ -64,8 +67,8 @@ class Entry:
     @property
     def span(self) -> Span | None:
         """tomllib keeps no positions, so each key of the path is sought after the one before."""
-        if self.source is None:
-            return None
+        if self.place or self.source is None:
+            return self.place() if self.place else None
         text = re.sub("#.*", lambda comment: " " * len(comment[0]), straighten(self.source.text))
         found = Span(self.source, 0, 0)
         for key in self.path:
@@ -77,11 +80,27 @@ class Entry:
     def wrong(self, problem: str, hint: str | None = None) -> PayoffError:
         return error(f"`{self.name}` {problem}", self.span, hint)
 
+    def _inner(self, value: Any, path: tuple[str, ...]) -> Entry:
+        if isinstance(value, Entry):
+            return replace(value, path=path)
+        return Entry(value, self.source, path, self.place)
+
+    def file_name(self) -> str | None:
+        """If it names a table in another file."""
+        if not (isinstance(self.value, str) and re.search(r"\.[a-z]{3,4}\s*$", self.value, re.I)):
+            return None
+        return self.path_text()
+
+    def path_text(self) -> str:
+        if re.search(r"[\x00-\x1f]", self.text()):
+            raise self.wrong("has a backslash that TOML reads as a tab or a line end", _BACKSLASH)
+        return self.text()
+
     def items(self) -> dict[str, Entry]:
         if not isinstance(self.value, Mapping):
             raise self.wrong("must be a table of names and values")
         return {
-            str(key).strip(): Entry(value, self.source, (*self.path, str(key)))
+            str(key).strip(): self._inner(value, (*self.path, str(key)))
             for key, value in self.value.items()
         }
 
@@ -112,7 +131,7 @@ class Entry:
     def rows(self) -> list[Entry]:
         if isinstance(self.value, str | Mapping) or not hasattr(self.value, "__len__"):
             raise self.wrong("must be a list in square brackets")
-        return [Entry(value, self.source, self.path) for value in self.value]
+        return [self._inner(value, self.path) for value in self.value]
 
     def text(self) -> str:
         if not isinstance(self.value, str):
@@ -132,7 +151,7 @@ class Entry:
         value = float(self.exact())
         if not low <= value <= high:
             bounds = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-            hint = f'did you mean "{value:g}%"?' if low <= value / 100 <= high else None
+            hint = f'did you mean "{value:g}%"?' if low <= value / 100 <= min(high, 1) else None
             raise self.wrong(f"is {value:g}, but must be {bounds}", hint)
         return value
 
@@ -141,13 +160,10 @@ class Entry:
         value = self.value
         if isinstance(value, datetime.date):
             day = datetime.date(value.year, value.month, value.day)
-        elif origin and (tenor := _TENOR.fullmatch(str(value).strip())):
-            try:
-                day = calendars.add_period(origin, int(tenor[1]), _UNITS[tenor[2].lower()])
-            except RuntimeError:
-                day = datetime.date.max
-        elif isinstance(value, str) and spellings.is_date(value):
-            day = spellings.read_dates([value], lambda _: self.span)[0]
+        elif origin and (tenor := tenors.tenor_of(str(value))):
+            day = tenors.after(origin, tenor)
+        elif isinstance(value, str | int) and spellings.is_date(str(value)):
+            day = spellings.read_dates([str(value)], lambda _: self.span)[0]
         else:
             wanted = "a date such as 2026-01-31" + (', or a tenor such as "6m"' if origin else "")
             raise error(f"`{value}` is not {wanted}", self.span)
@@ -159,7 +175,11 @@ class Entry:
         """A table keyed by dates or tenors, earliest first."""
         found: dict[datetime.date, Entry] = {}
         for key, entry in self.items().items():
-            day = Entry(key, self.source, entry.path).date(origin)
+            day = replace(entry, value=key).date(origin)
             if found.setdefault(day, entry) is not entry:
                 raise entry.wrong(f"falls on the same date as `{found[day].path[-1]}`")
         return sorted(found.items(), key=lambda item: item[0])
+
+
+def cell_entry(sheet: Sheet, place: Place, value: object) -> Entry:
+    return Entry(value, path=(text_at(place)[:40],), place=functools.partial(sheet.span, *place))

@@ -1,58 +1,68 @@
 """Turns QuantLib objects into the numbers that a market file would hold.
 
-An object is read once, on a fixed grid of dates, and later changes to it are not seen.
+An object is read once, and later changes to it are not seen.
 """
 
 from __future__ import annotations
 
 import datetime
-import math
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import QuantLib as ql
 
-from payoffdsl.base.calendars import add_period, from_quantlib, to_quantlib
-from payoffdsl.base.errors import error
+from payoffdsl.base.calendars import from_quantlib
+from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.market.entries import Entry
+from payoffdsl.market.quantlib_structures import Structure
 
-_MONTHS = (*range(1, 12), *range(12, 60, 3), *range(60, 361, 12))
-_SURFACE_MONTHS = (1, 2, 3, 6, 9, 12, 18, 24, 36, 48, 60, 84, 120)
 _CURVES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
 _VOLS = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)
+_SHORT_RATES = (ql.ShortRateModel, ql.ShortRateModelHandle)
 
 
-def plain_document(document: Mapping[str, Any]) -> dict[str, Any]:
-    plain = {key: _plain(value) for key, value in document.items()}
+def plain_document(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, datetime.date]]:
+    """Also where the objects end that refuse to extrapolate, by the name of their Greek."""
+    plain = _plain(document, "")
     if "date" not in plain:
-        return plain
+        return plain, {}
     reader = _ObjectReader(Entry(plain["date"], path=("date",)).date())
     try:
-        return plain | reader.sections(plain)
+        return plain | reader.sections(plain), reader.ends
     except RuntimeError as cause:
         raise error(f"QuantLib could not be read: {cause}") from None
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, name: str) -> Any:
     if isinstance(value, Mapping):
-        return {str(_plain(key)): _plain(entry) for key, entry in value.items()}
+        return {
+            str(_plain(key, name)): _plain(entry, f"{name}.{key}".lstrip("."))
+            for key, entry in value.items()
+        }
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [_plain(entry, name) for entry in value]
     if isinstance(value, ql.Quote | ql.QuoteHandle):
-        return value.value()
+        try:
+            return value.value()
+        except RuntimeError:
+            raise error(f"`{name}` is a QuantLib quote with no value") from None
     if isinstance(value, ql.Date):
         return from_quantlib(value)
+    if isinstance(value, ql.Period):
+        return str(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _flat_or_table(table: dict[str, float]) -> float | dict[str, float]:
-    values = list(table.values())
-    return round(values[-1], 13) if max(values) - min(values) < 1e-10 else table
+def _refused(name: str, thing: Any, reason: str) -> PayoffError:
+    return error(f"`{name}` is a QuantLib {type(thing).__name__}, {reason}")
 
 
 class _ObjectReader:
     def __init__(self, today: datetime.date) -> None:
         self.today = today
+        self.ends: dict[str, datetime.date] = {}
+        self.rates: dict[str, Any] = {}
 
     def sections(self, document: dict[str, Any]) -> dict[str, Any]:
         def section(name: str) -> dict[str, Any]:
@@ -60,92 +70,107 @@ class _ObjectReader:
             return dict(found) if isinstance(found, Mapping) else {}
 
         rates, models = section("rates"), section("hull_white")
-        models |= {code: x for code, x in rates.items() if isinstance(x, ql.HullWhite)}
+        models |= {code: x for code, x in rates.items() if isinstance(x, _SHORT_RATES)}
         for code, model in models.items():
-            if isinstance(model, ql.HullWhite):
-                models[code] = dict(zip(("a", "sigma"), model.params(), strict=True))
+            if isinstance(model, _SHORT_RATES):
+                models[code] = self.hull_white(code, model)
                 if rates.get(code, model) is model:
                     rates[code] = model.termStructure()
-        rates = {code: self.curve(x) for code, x in rates.items()}
-        underlyings = {
-            name: self.asset(name, x, rates) for name, x in section("underlyings").items()
-        }
-        found = {"rates": rates, "hull_white": models, "underlyings": underlyings}
+        self.rates = {code: self.curve(f"rho.{code}", x) for code, x in rates.items()}
+        found = {"rates": self.rates, "hull_white": models}
+        for part in ("underlyings", "fx"):
+            found[part] = {name: self.asset(name, x) for name, x in section(part).items()}
         return {name: entries for name, entries in found.items() if entries}
 
-    def dates(self, structure: Any, months: tuple[int, ...]) -> list[datetime.date]:
-        if from_quantlib(structure.referenceDate()) != self.today:
-            start = from_quantlib(structure.referenceDate())
-            raise error(
-                f"a QuantLib term structure starts on {start}, but the market on {self.today}"
-            )
-        last = from_quantlib(structure.maxDate())
-        days = {add_period(self.today, count, "months") for count in months}
-        days.update(map(from_quantlib, structure.dates() if hasattr(structure, "dates") else ()))
-        days.add(min(last, max(days)))
-        return sorted(day for day in days if self.today < day <= last)
+    def structure(self, key: str, thing: Any) -> Structure:
+        found = Structure(thing, self.today, f"the QuantLib term structure for `{key}`")
+        self.ends[key] = self.today + datetime.timedelta(found.last)
+        return found
 
-    def years(self, day: datetime.date) -> float:
-        return (day - self.today).days / 365
+    def curve(self, key: str, curve: Any) -> Any:
+        return self.structure(key, curve).zero_rates() if isinstance(curve, _CURVES) else curve
 
-    def curve(self, curve: Any) -> Any:
-        if not isinstance(curve, _CURVES):
-            return curve
-        days = self.dates(curve, _MONTHS)
-        return _flat_or_table(
-            {str(d): -math.log(curve.discount(to_quantlib(d))) / self.years(d) for d in days}
+    def hull_white(self, code: str, model: Any) -> dict[str, float]:
+        if not isinstance(model, ql.HullWhite):
+            raise _refused(code, model, "and only a HullWhite model itself can be read")
+        (speed, sigma), clock = (
+            model.params(),
+            self.structure(f"rho.{code}", model.termStructure()).clock(),
         )
+        return {"a": speed * clock, "sigma": sigma * clock**1.5}
 
-    def volatility(self, surface: Any, spot: float) -> Any:
-        if not isinstance(surface, _VOLS):
-            return surface
-
-        def vol(day: datetime.date, strike: float) -> float:
-            return math.sqrt(
-                surface.blackVariance(to_quantlib(day), strike, True) / self.years(day)
-            )
-
-        low, high = max(surface.minStrike(), 0.4 * spot), min(surface.maxStrike(), 2 * spot)
-        strikes = [float(f"{low * (high / low) ** (k / 14):.8g}") for k in range(15)]
-        days = self.dates(surface, _SURFACE_MONTHS)
-        vols = [[vol(day, strike) for strike in strikes] for day in days]
-        if any(max(row) - min(row) > 1e-10 for row in vols):
-            return {"expiries": days, "strikes": strikes, "vols": vols}
-        return _flat_or_table({str(day): vol(day, spot) for day in self.dates(surface, _MONTHS)})
-
-    def asset(self, name: str, given: Any, rates: dict[str, Any]) -> Any:
+    def asset(self, name: str, given: Any) -> Any:
         """A process, or a table that may hold one under `process` beside other keys."""
         entry = dict(given) if isinstance(given, Mapping) else {"process": given}
         process = entry.pop("process", None)
-        if isinstance(process, ql.HestonProcess):
-            theta, kappa, xi, rho, v0 = ql.HestonModel(process).params()
-            heston = {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi, "rho": rho}
-            entry = {"spot": process.s0().value(), "heston": heston, **entry}
-        elif isinstance(process, ql.GeneralizedBlackScholesProcess):
-            entry = {"spot": process.x0(), "vol": process.blackVolatility(), **entry}
+        if (
+            isinstance(process, ql.HestonModel | ql.HestonModelHandle)
+            and len(process.params()) == 5
+        ):
+            entry = self.of_process(name, process.process()) | entry
+        elif isinstance(process, ql.StochasticProcess | ql.CalibratedModel | ql.HestonModelHandle):
+            entry = self.of_process(name, process) | entry
         elif process is not None:
             return given
-        if process is not None:
-            entry.setdefault("dividend_yield", process.dividendYield())
-            self.check_rate(name, process.riskFreeRate(), rates)
         if "dividend_yield" in entry:
-            entry["dividend_yield"] = self.curve(entry["dividend_yield"])
-        if "vol" in entry and "spot" in entry:
-            entry["vol"] = self.volatility(
-                entry["vol"], Entry(entry["spot"], path=("spot",)).number(1e-12)
-            )
+            entry["dividend_yield"] = self.curve(f"dividend.{name}", entry["dividend_yield"])
+        if isinstance(entry.get("vol"), _VOLS):
+            spot = Entry(entry.get("spot", 1), path=("spot",)).number(1e-12)
+            entry["vol"] = self.structure(f"vega.{name}", entry["vol"]).vols(spot)
         return entry
 
-    def check_rate(self, name: str, curve: Any, rates: dict[str, Any]) -> None:
-        """A process brings its own curve. Pricing on another without a word would mislead."""
-        own = self.curve(curve)
-        for rate in rates.values():
-            if isinstance(own, float) and not isinstance(rate, Mapping):
-                if abs(own - Entry(rate, path=("rates",)).number()) < 1e-9:
-                    return
-            elif isinstance(own, dict) and isinstance(rate, Mapping):
-                shared = own.keys() & rate.keys()
-                if shared and all(rate[day] == own[day] for day in shared):
-                    return
-        hint = 'give the same curve under "rates", as in {"USD": process.riskFreeRate()}'
-        raise error(f"the risk-free curve of {name}'s process is none of the market's", hint=hint)
+    def of_process(self, name: str, process: Any) -> dict[str, Any]:
+        entry: dict[str, Any]
+        if type(process) is ql.HestonProcess:
+            theta, kappa, xi, rho, v0 = ql.HestonModel(process).params()
+            clock = Structure(process.riskFreeRate(), self.today, f"{name}'s rate curve").clock()
+            heston = {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}
+            heston = {key: value * clock for key, value in heston.items()} | {"rho": rho}
+            entry = {"spot": process.s0().value(), "heston": heston}
+        elif isinstance(process, ql.GeneralizedBlackScholesProcess):
+            _check_local_vol(name, process)
+            entry = {"spot": process.x0(), "vol": process.blackVolatility()}
+        else:
+            raise _refused(name, process, "which is neither Black-Scholes nor plain Heston")
+        if not (codes := self.currencies_of(name, process.riskFreeRate())):
+            hint = 'give the same curve under "rates", as in {"USD": process.riskFreeRate()}'
+            raise error(
+                f"the risk-free curve of {name}'s process is none of the market's", hint=hint
+            )
+        entry |= {"currency": codes[0]} if len(codes) == 1 else {}
+        if isinstance(process, ql.GarmanKohlagenProcess):
+            foreign = [
+                x for x in self.currencies_of(name, process.dividendYield()) if x not in codes
+            ]
+            if len(foreign) == 1:
+                return entry | {"foreign_currency": foreign[0]}
+        return entry | {"dividend_yield": process.dividendYield()}
+
+    def currencies_of(self, name: str, curve: Any) -> list[str]:
+        """A process brings its own curves. Pricing on another without a word would mislead."""
+        own = Structure(curve, self.today, f"{name}'s rate curve").zero_rates()
+
+        def is_same(rate: Any) -> bool:
+            if isinstance(own, float):
+                is_number = not isinstance(rate, Mapping)
+                return is_number and abs(Entry(rate, path=("rates",)).number() - own) < 1e-9
+            shared = own.keys() & (rate.keys() if isinstance(rate, Mapping) else set())
+            return bool(shared) and all(rate[day] == own[day] for day in shared)
+
+        return [code for code, rate in self.rates.items() if is_same(rate)]
+
+
+def _check_local_vol(name: str, process: Any) -> None:
+    """One that was given a local vol steps by that, and not by its Black vols."""
+    curves = process.stateVariable(), process.dividendYield(), process.riskFreeRate()
+    plain = ql.BlackScholesMertonProcess(*curves, process.blackVolatility())
+
+    def vol(of: Any, years: float, share: float) -> float:
+        try:
+            return float(of.diffusion(years, process.x0() * share))
+        except RuntimeError:  # Dupire's formula fails on many a noisy surface
+            return -1.0
+
+    for point in itertools.product((0.05, 0.4, 0.9, 3.0), (0.8, 1.0, 1.2)):
+        if abs(vol(process, *point) - vol(plain, *point)) > 1e-3:
+            raise _refused(name, process, "with a local vol of its own, which cannot be read")

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import datetime
+import functools
 import itertools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
-from payoffdsl.base.errors import Collector, did_you_mean
-from payoffdsl.base.sheets import Sheet
-from payoffdsl.market import surfaces
+from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean, error, warning
+from payoffdsl.base.sheets import Sheet, heading_key
+from payoffdsl.market.alone import carry_of, home_currency
+from payoffdsl.market.bootstrap import bootstrapped
+from payoffdsl.market.curve_sheets import curve_in, dividends_in
 from payoffdsl.market.entries import Entry
 from payoffdsl.market.fixings import Fixings, read_fixings
+from payoffdsl.market.raw_quotes import inline_quotes
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
+from payoffdsl.market.setting import Setting
+from payoffdsl.market.strikes import Carry
+from payoffdsl.market.surfaces import SurfaceReader
+from payoffdsl.market.vol_sheets import is_term_structure, quotes_in
 
 _SECTIONS = (
     "fixings",
@@ -36,6 +45,12 @@ _ASSET_KEYS = [
 ]
 
 
+_RATE_NAMES = re.compile(
+    r"(?<![a-z])(sofr|estr|€str|euribor|libor|sonia|saron|tonar?|fed ?funds|cms\d+y?)(?![a-z])",
+    re.I,
+)
+
+
 def read_market(document: Entry, open_sheet: Callable[[str], Sheet]) -> MarketData:
     """`open_sheet` gives the fixings or surface file that the market names."""
     problems = Collector()
@@ -56,6 +71,7 @@ class _Reader:
         self.spots: dict[str, Fraction] = {}
         self.assets: dict[str, Asset] = {}
         self.rates: dict[str, Curve] = {}
+        self.doubts: dict[str, Diagnostic] = {}
         self.hull_white: set[str] = set()
         self.fx_vols: dict[str, Curve] = {}
         self.correlations: dict[frozenset[str], float] = {}
@@ -90,6 +106,7 @@ class _Reader:
             fixings=self.fixings(),
             places={name: span for name, span in spans.items() if span},
             warnings=(),
+            doubts=self.doubts,
         )
 
     def section(self, name: str) -> dict[str, Entry]:
@@ -100,27 +117,45 @@ class _Reader:
         if entry is None:
             return Fixings()
         if not isinstance(entry.value, Mapping):
-            return read_fixings(self.open_sheet(entry.text()))
-        series = {name: closes.dated(self.date) for name, closes in entry.items().items()}
-        return Fixings(
-            {name: {day: _positive(close) for day, close in rows} for name, rows in series.items()}
-        )
+            files = entry.rows() if isinstance(entry.value, list) else [entry]
+            found = [read_fixings(self.open_sheet(x.path_text()), [*self.assets]) for x in files]
+        else:
+            found = [self.own_fixings(name, closes) for name, closes in entry.items().items()]
+        return functools.reduce(Fixings.joined, found, Fixings())
+
+    def own_fixings(self, name: str, entry: Entry) -> Fixings:
+        if name not in self.assets:
+            name = next((x for x in self.assets if heading_key(x) == heading_key(name)), name)
+        if isinstance(entry.value, str):
+            return read_fixings(self.open_sheet(entry.path_text()), [name], is_assigned=True)
+        return Fixings({name: {day: _positive(close) for day, close in entry.dated(self.date)}})
 
     def quote(self, key: str, entry: Entry, kind: str) -> str:
-        value = self.quotes[key] = entry.number(0) if kind == "vol" else entry.number(-100, 100)
+        value = self.quotes[key] = entry.number(0) if kind == "vol" else entry.number()
         self.doubt(value, entry, kind)
         return key
 
     def doubt(self, value: float, entry: Entry, kind: str) -> None:
         if abs(value) >= {"vol": 3, "variance": 2, "rate vol": 0.2}.get(kind, 0.5):
-            message = f"a {kind} of {value:g} means {100 * value:g}%"
-            self.problems.warn(message, entry.span, f'did you mean "{value:g}%"?')
+            message, hint = (
+                f"a {kind} of {value:g} means {100 * value:g}%",
+                f'did you mean "{value:g}%"?',
+            )
+            if kind in ("dividend yield", "decrement") and value > 15:
+                hint = "an amount of cash goes under `dividends`, or `decrement_points`"
+            if abs(value) > 100 and kind != "vol":
+                raise error(message, entry.span, hint)
+            self.problems.warn(message, entry.span, hint)
 
     def curve(self, key: str, entry: Entry | None, kind: str) -> Curve:
+        if entry and (name := entry.file_name()):
+            entry = curve_in(self.open_sheet(name), entry, self.date, kind, self.problems)
         if entry is None or not isinstance(entry.value, Mapping):
             return Curve(key, (self.quote(key, entry or Entry(0), kind),))
-        pillars = entry.dated(self.date)
-        if not pillars or pillars[0][0] <= self.date:
+        if kind == "rate" and {"deposits", "swaps"} & set(map(str.lower, entry.items())):
+            entry = bootstrapped(entry, self.date, self.problems)
+        pillars = [x for x in entry.dated(self.date) if x[0] != self.date or kind != "vol"]
+        if not pillars or pillars[0][0] < self.date:
             raise entry.wrong(
                 "needs tenors or dates after the market's date", 'write { "1y" = 0.03 }'
             )
@@ -144,17 +179,36 @@ class _Reader:
             raise entry.wrong("is not a currency", hint)
         self.rates[name.upper()] = self.curve(f"rho.{name.upper()}", entry, "rate")
 
-    def volatility(self, name: str, entry: Entry) -> Curve | Surface:
-        key = f"vega.{name}"
-        if isinstance(entry.value, str) and re.search(r"\.[a-z]{3,4}$", entry.value, re.I):
-            entry = surfaces.grid_entry(self.open_sheet(entry.text()), entry)
+    def volatility(self, asset: Asset, entry: Entry) -> Curve | Surface:
         keys = {key.lower() for key in entry.items()} if isinstance(entry.value, Mapping) else set()
-        if not keys & {"expiries", "strikes", "vols"}:
-            return self.curve(key, entry, "vol")
-        surface, quotes = surfaces.read_surface(entry, key, self.date, self.problems)
+        named = entry.keys(["file"], ["delta"], self.problems)["file"] if "file" in keys else entry
+        sheet = self.open_sheet(name) if (name := named.file_name()) else None
+        spot = float(self.spots[asset.name])
+        if sheet and not is_term_structure(sheet):
+            raw = quotes_in(sheet, spot)
+        elif keys & {"expiries", "strikes", "vols"}:
+            raw = inline_quotes(entry, self.problems)
+        else:
+            return self.curve(f"vega.{asset.name}", named, "vol")
+        carry = functools.partial(self.carry, asset, entry)
+        surface, quotes = SurfaceReader(entry, asset, self.date, spot, carry, self.problems).read(
+            raw
+        )
         self.doubt(max(quotes.values()), entry, "vol")
         self.quotes.update(quotes)
         return surface
+
+    def carry(self, asset: Asset, entry: Entry, day: datetime.date) -> Carry:
+        others = (
+            x.value for x in self.section("underlyings").values() if isinstance(x.value, Mapping)
+        )
+        named = [str(other.get("currency")).upper() for other in others]
+        code = asset.currency or home_currency(asset, self.rates, named)
+        if not {code, asset.foreign_currency or code} <= set(self.rates):
+            hint = 'give the underlying a `currency = "..."` that has a rate'
+            raise entry.wrong("needs a forward, and it is not clear which rate gives it", hint)
+        setting = Setting(self.date, code, (asset,), tuple(self.rates.items()), (), (), (), False)
+        return carry_of(setting, self.quotes, day)
 
     def heston(self, name: str, entry: Entry) -> Heston:
         for parameter, item in entry.keys(HESTON_PARAMETERS, [], self.problems).items():
@@ -166,7 +220,7 @@ class _Reader:
             self.quotes[f"heston.{name}.{parameter}"] = max(value, least)
         return Heston(f"heston.{name}")
 
-    def underlying(self, name: str, entry: Entry) -> None:
+    def underlying(self, name: str, entry: Entry, is_exchange_rate: bool = False) -> None:
         keys = entry.keys(["spot"], _ASSET_KEYS, self.problems)
         self.spots[name] = _positive(keys["spot"])
         self.quotes[f"delta.{name}"] = float(self.spots[name])
@@ -175,6 +229,8 @@ class _Reader:
                 raise entry.wrong("needs either `vol` or `heston`, and not both")
             return
         dividends = []
+        if "dividends" in keys and (file := keys["dividends"].file_name()):
+            keys["dividends"] = dividends_in(self.open_sheet(file), keys["dividends"], self.date)
         for day, item in keys["dividends"].dated(self.date) if "dividends" in keys else ():
             if day > self.date:
                 dividends.append((day, f"cash_dividend.{name}.{day}"))
@@ -185,13 +241,11 @@ class _Reader:
             self.quotes[f"decrement_points.{name}"] = keys["decrement_points"].number(0)
         codes = {key: keys[key].text().upper() for key in keys if key.endswith("currency")}
         looks_like_fx = name[:3] in self.rates and name[3:] in self.rates
-        if looks_like_fx and "dividend_yield" not in keys:
+        if is_exchange_rate or (looks_like_fx and "dividend_yield" not in keys):
             codes = {"foreign_currency": name[:3], "currency": name[3:], **codes}
-        self.assets[name] = Asset(
+        asset = Asset(
             name,
-            self.volatility(name, keys["vol"])
-            if "vol" in keys
-            else self.heston(name, keys["heston"]),
+            Curve("", ()),
             self.curve(f"dividend.{name}", keys.get("dividend_yield"), "dividend yield"),
             tuple(dividends),
             f"decrement.{name}" if "decrement" in keys else None,
@@ -199,6 +253,17 @@ class _Reader:
             codes.get("currency"),
             codes.get("foreign_currency"),
         )
+        vol = (
+            self.volatility(asset, keys["vol"])
+            if "vol" in keys
+            else self.heston(name, keys["heston"])
+        )
+        self.assets[name] = replace(asset, vol=vol)
+        if _RATE_NAMES.search(name) or "%" in str(keys["spot"].value):
+            message = f"{name} looks like an interest rate, but is modelled as a share"
+            self.doubts[name] = warning(
+                message, entry.span, "a share grows at the rate of interest"
+            )
 
     def short_rate(self, name: str, entry: Entry) -> None:
         keys, currency = entry.keys(["a", "sigma"], [], self.problems), name.upper()
@@ -210,7 +275,7 @@ class _Reader:
         self.hull_white.add(currency)
 
     def exchange_rate(self, name: str, entry: Entry) -> None:
-        pair = name.upper()
+        pair = name.upper().replace("/", "")
         if not re.fullmatch("[A-Z]{6}", pair):
             raise entry.wrong(
                 "is not a currency pair", "write it as [fx.EURUSD], in dollars per euro"
@@ -221,20 +286,15 @@ class _Reader:
             return
         if pair in self.assets:
             raise entry.wrong("has a spot, but is also under [underlyings]", "keep one of the two")
-        self.underlying(pair, entry)
-        if pair in self.assets:
-            self.assets[pair] = replace(
-                self.assets[pair], foreign_currency=pair[:3], currency=pair[3:]
-            )
+        self.underlying(pair, entry, is_exchange_rate=True)
 
     def correlation(self, name: str, entry: Entry) -> None:
         if name.lower() == "default":
             self.default_correlation = entry.number(-1, 1)
             return
         known = {key: key for key in self.section("underlyings")}
-        known |= {
-            key.upper(): key.upper() for part in ("rates", "fx") for key in self.section(part)
-        }
+        codes = (key.upper() for part in ("rates", "fx") for key in self.section(part))
+        known |= {code.replace("/", ""): code for code in codes}
         halves = [
             (name[: m.start()].strip(), name[m.end() :].strip()) for m in re.finditer("/", name)
         ]

@@ -80,7 +80,9 @@ class MarketData:
     fixings: Fixings
     places: Mapping[str, Span]  # of the sections, for messages
     warnings: tuple[Diagnostic, ...]
+    doubts: Mapping[str, Diagnostic]  # by underlying, for the products that use it
     unmoved: Mapping[str, float] | None = None  # the quotes as read, if a ladder has moved them
+    ends: Mapping[str, datetime.date] = field(default_factory=dict)  # of QuantLib's curves
 
     def close(self, underlying: str, day: datetime.date) -> Fraction | None:
         fixing = self.fixings.of(underlying).get(day)

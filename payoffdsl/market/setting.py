@@ -145,6 +145,12 @@ def setting_for(
         and (quanto := _quanto(market, name, home, currency, problems))
     }
     correlations = _correlations(market, list(homes), len(assets), quantos, problems)
+    for asset in assets:
+        with problems:
+            market.fixings.of(asset.name)
+        problems.add(
+            *(x[asset.name] for x in (market.doubts, market.fixings.notes) if asset.name in x)
+        )
     problems.raise_errors()
     setting = Setting(
         market.date,

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.cash import Cash
-from payoffdsl.models.curves import YEAR, Step
+from payoffdsl.market.cash import Cash
+from payoffdsl.market.curves import YEAR, Step
 
 _LEGS_A_YEAR = 6  # for points of decrement
 _NOTHING = 1e-9  # of spot: a level that has paid out all that it had

@@ -13,11 +13,11 @@ from payoffdsl.base.errors import Diagnostic
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.market.cash import Cash
+from payoffdsl.market.curves import Curves, Step
 from payoffdsl.market.records import Asset, Curve
 from payoffdsl.market.setting import lowest_vol, vol_shifted
-from payoffdsl.models.cash import Cash
 from payoffdsl.models.charts import CashChart, Chart, Resolution
-from payoffdsl.models.curves import Curves, Step
 
 
 @dataclass(frozen=True, eq=False)

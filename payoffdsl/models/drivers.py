@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.models.curves import Curves, Step
+from payoffdsl.market.curves import Curves, Step
 from payoffdsl.models.diffusion import Driver
 
 _LEAST_PIVOT = 1e-9

@@ -10,7 +10,7 @@ import numpy as np
 
 from payoffdsl.base import limits
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.curves import YEAR, Curves, Step
+from payoffdsl.market.curves import YEAR, Curves, Step
 
 _MONTHLY, _WEEKLY = 12, 52
 _STEPS_IN_A_WATCH, _STEPS_IN_ALL_WATCHES = 16, 512

@@ -15,8 +15,8 @@ from collections.abc import Iterable, Mapping
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import Fit
+from payoffdsl.market.curves import Curves, Step
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset
-from payoffdsl.models.curves import Curves, Step
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
 _MOST_DISPERSION = 5000.0  # of variance over squared mean

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.curves import Curves, Step
+from payoffdsl.market.curves import Curves, Step
 from payoffdsl.models.diffusion import Driver
 
 

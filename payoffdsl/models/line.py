@@ -10,7 +10,7 @@ import numpy as np
 
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.models.curves import Curves, Step
+from payoffdsl.market.curves import Curves, Step
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 
-from payoffdsl.base.errors import Diagnostic
+from payoffdsl.base.errors import Diagnostic, error
 from payoffdsl.fitting import long_steps
 from payoffdsl.fitting.local_vol import LocalVolFit, fitted
 from payoffdsl.fitting.long_steps import Map, Stretch
@@ -21,10 +21,10 @@ from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Asset, Surface
 from payoffdsl.models import fit_checks
 from payoffdsl.models.charts import Chart, Moment, Resolution
-from payoffdsl.models.curves import YEAR, Curves, Step
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
 _HIGHEST_FLOOR = 0.8  # of spot, and of each expiry's lowest strike
@@ -73,7 +73,12 @@ class LocalVol(Diffusion):
         start = known.origin and self.fit(known.origin)
         if start and start.smiles == tuple(smiles):
             return start
-        return fitted(tuple(smiles), start, known.is_bumped)
+        try:
+            return fitted(tuple(smiles), start, known.is_bumped)
+        except ValueError:  # no quote has a price to fit, or none that is finite
+            hint = "check that its strikes are around spot, and that its vols are decimals"
+            message = f"no local vol comes near the quotes of {self.asset.name}"
+            raise error(message, self.surface.span, hint) from None
 
     def usual_vol(self, known: Known) -> float:
         return self.fit(known).smiles[-1].usual_vol

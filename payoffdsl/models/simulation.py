@@ -15,11 +15,11 @@ from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder, rewrite
+from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Curve, Heston, Surface
 from payoffdsl.market.setting import Setting
 from payoffdsl.models import grid, replay_points
 from payoffdsl.models.charts import Chart, Resolution
-from payoffdsl.models.curves import YEAR, Curves, Step
 from payoffdsl.models.diffusion import BlackScholes, Diffusion
 from payoffdsl.models.drivers import Drivers
 from payoffdsl.models.grid import Demand

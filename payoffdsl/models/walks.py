@@ -13,8 +13,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.market.curves import Step
 from payoffdsl.models.charts import Chart, Moment
-from payoffdsl.models.curves import Step
 from payoffdsl.models.levels import Level, Track
 from payoffdsl.models.line import Line
 from payoffdsl.models.replay_points import FIRST_POINTS, Points

@@ -12,6 +12,7 @@ from payoffdsl.product import lint
 from payoffdsl.product.lowering import Lowering
 from payoffdsl.product.names import NameChecker
 from payoffdsl.product.payoff import History, Payoff
+from payoffdsl.product.slips import mistyped_overrides
 from payoffdsl.product.terms import overridden
 from payoffdsl.syntax import tree
 from payoffdsl.syntax.parser import parse
@@ -26,7 +27,8 @@ def read(
     file = parse(source, problems)
     if not problems.errors:
         _headings(file, problems)
-        file = overridden(file, overrides)
+        written, file = file, overridden(file, overrides)
+        problems.add(*mistyped_overrides(written, file))
     if not file.underlyings:
         problems.raise_errors()
     NameChecker(file, problems).check()
@@ -36,6 +38,12 @@ def read(
     for block in file.blocks:
         lint.unreachable(block.body, lowering.reached, problems)
     problems.add(*lint.mismatched(lint.scales(payoff, file), payoff.facts.peek))
+    problems.add(*lowering.context.slips.warnings(), *lint.repaid_twice(payoff))
+    problems.add(
+        *lint.calendar_doubts(
+            file, payoff, lowering.rules.calendar, lowering.payment_rules.calendar
+        )
+    )
     return file, problems.warnings
 
 

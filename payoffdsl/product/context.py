@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from payoffdsl.base import limits
+from payoffdsl.base.calendars import WEEKDAYS
 from payoffdsl.base.errors import Collector, PayoffError, Span, error
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Graph, Node
@@ -19,7 +20,8 @@ from payoffdsl.product.functions import Argument
 from payoffdsl.product.operators import Site
 from payoffdsl.product.payoff import Change, Compared, Ending, Flow, History, Payoff
 from payoffdsl.product.schedules import DateRules
-from payoffdsl.product.values import Day, Schedule, Value
+from payoffdsl.product.slips import Slips
+from payoffdsl.product.values import Day, Period, Schedule, Value
 from payoffdsl.syntax import tree
 
 T = TypeVar("T")
@@ -69,6 +71,7 @@ class Context:
         self.now: datetime.date | None = None
         self.steps = 0
         self.reads_block = False
+        self.slips = Slips(file)
         self.line_cache: dict[tuple[object, ...], Value] = {}
         self._noted: set[tuple[tree.Compare, int]] = set()
 
@@ -170,6 +173,8 @@ class Context:
         return self.usable(self.past_states[count - 1][1][name])
 
     def built_in(self, name: str, scope: Scope, span: Span) -> Value:
+        if any(state.name == span.text for state in self.file.states):
+            raise error(f"the state `{span.text}` has no value yet", span, "declare it further up")
         match name:
             case "true" | "false":
                 return self.graph.const(name == "true")
@@ -183,13 +188,18 @@ class Context:
                     hint = "write the schedule with `after`, or guard the clause with `n > 1`"
                     raise error(message, span, hint)
                 return Day.written(scope.previous)
+            case "last" if scope.schedule:
+                self.reads_block = True
+                return self.graph.const(scope.n == len(scope.schedule.days))
+            case "last":
+                raise error("`last` has a value only inside an `on` block", span)
+            case weekday if weekday in WEEKDAYS:
+                return Period(1, "weeks", weekday)
             case "n":
                 if scope.n is None:
                     raise error("`n` has a value only inside an `on` block", span)
                 self.reads_block = True
                 return self.graph.const(scope.n)
-        if any(state.name == span.text for state in self.file.states):
-            raise error(f"the state `{span.text}` has no value yet", span, "declare it further up")
         raise values.already_reported()
 
     def check_length(self, items: Argument, schedule: Schedule) -> None:

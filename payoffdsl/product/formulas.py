@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from payoffdsl.base import limits
+from payoffdsl.base.calendars import add_period, weekday_of
 from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
@@ -13,6 +14,7 @@ from payoffdsl.product.context import Context, Scope
 from payoffdsl.product.functions import FUNCTIONS, REDUCTIONS, Argument, element
 from payoffdsl.product.names import is_day_count
 from payoffdsl.product.payoff import Compared
+from payoffdsl.product.per_date import on_this_date
 from payoffdsl.product.values import Day, EmptyCell, Period, Value, Watch
 from payoffdsl.syntax import tree
 
@@ -22,6 +24,7 @@ class Evaluator:
         self.context = context
         self.graph = context.graph
         self._lets = {let.name: let for let in context.file.lets}
+        self._per_date = {term.name: term.per_date for term in context.file.terms}
         self._settled: dict[tuple[object, ...], Value] = {}
         self._open: set[tuple[object, ...]] = set()
         self._depth = 0
@@ -77,7 +80,10 @@ class Evaluator:
             context.reads_block = True
             return context.usable(scope.local[name])
         if name in context.terms:
-            return context.term(name, scope, expr.span)
+            value = context.term(name, scope, expr.span)
+            if clause := self._per_date.get(name):
+                return on_this_date(clause, value, expr.span, scope, context, self.value)
+            return value
         if name in self._lets:
             return self._let(self._lets[name], scope)
         if name in context.assets:
@@ -133,6 +139,7 @@ class Evaluator:
             )
         site = self.context.site(expr.span, scope)
         right = self.value(expr.right, scope)
+        self.context.slips.see_arithmetic(expr, left, right)
         return values.each(
             lambda a, b: operators.arithmetic(site, op, a, b, spans), expr.span, left, right
         )
@@ -150,7 +157,25 @@ class Evaluator:
                 holds &= link
             return holds
 
-        return values.each(chain, expr.span, *(self.value(side, scope) for side in expr.operands))
+        count = (
+            len(scope.schedule.days) if scope.schedule and "n" in (x.text for x in spans) else None
+        )
+        sides = [self._or_last(side, scope, count) for side in expr.operands]
+        self.context.slips.see_pair(expr, *sides[:2])
+        return values.each(chain, expr.span, *sides)
+
+    def _or_last(self, expr: tree.Expr, scope: Scope, count: int | None) -> Value:
+        """Beside `n`, and in square brackets, `last` is the last position."""
+        context = self.context
+        names = scope.local, context.terms, self._lets, context.assets, context.states
+        if (
+            count
+            and isinstance(expr, tree.Name)
+            and expr.name.lower() == "last"
+            and not any(expr.name in x for x in names)
+        ):
+            return self.graph.const(count)
+        return self.value(expr, scope)
 
     def _conditional(self, expr: tree.Conditional, scope: Scope) -> Value:
         when = self.value(expr.condition, scope)
@@ -177,13 +202,15 @@ class Evaluator:
         if isinstance(expr.position, tree.Name) and expr.position.name == "n" and scope.schedule:
             self.context.check_length(items, scope.schedule)
         site = self.context.site(expr.span, scope)
-        return element(site, items, self.argument(expr.position, scope))
+        position = self._or_last(expr.position, scope, len(values.entries(items.value)))
+        return element(site, items, Argument(position, expr.position.span))
 
     def _call(self, expr: tree.Call, scope: Scope) -> Value:
         function = FUNCTIONS.get(expr.function.name)
         if function is None or not function.fewest <= len(expr.arguments) <= function.most:
             raise values.already_reported()
         arguments = [self.argument(argument, scope) for argument in expr.arguments]
+        self.context.slips.see_call(expr, arguments[0].value)
         return function.build(self.context.site(expr.span, scope), *arguments)
 
     def _over_dates(self, expr: tree.Over, scope: Scope) -> Value:
@@ -192,8 +219,20 @@ class Evaluator:
     def _period(self, expr: tree.PeriodOf, scope: Scope) -> Value:
         count = values.number(self.value(expr.count, scope), expr.count.span)
         site = self.context.site(expr.span, scope)
-        whole = site.whole(count, expr.count.span, f"a count of {expr.unit}")
-        return Period(3 * whole, "months") if expr.unit == "quarters" else Period(whole, expr.unit)
+        unit, each = expr.unit, 1
+        is_part = count.static and self.context.facts.structure(count) % 1
+        if unit == "quarters" or (unit == "years" and is_part):
+            unit, each = "months", 3 if unit == "quarters" else 12
+        return Period(site.whole(count * each, expr.count.span, f"a count of {unit}"), unit)
+
+    def _weekday(self, expr: tree.Weekday, scope: Scope) -> Value:
+        if expr.within is None:
+            return Period(1, "months", expr.words)
+        return scope.rules.rolled(weekday_of(self.date(expr.within, scope).unrolled, expr.words))
+
+    def _on_each_date(self, expr: tree.PerDate, scope: Scope) -> Value:
+        base = self.value(expr.operand, scope)
+        return on_this_date(expr, base, expr.span, scope, self.context, self.value)
 
     def _every(self, expr: tree.Every, scope: Scope) -> Value:
         start, end = self.date(expr.start, scope), self.date(expr.end, scope)
@@ -203,6 +242,16 @@ class Evaluator:
         step = self.value(expr.step, scope)
         if not isinstance(step, Period):
             raise error("this step has no unit", expr.step.span, "write, say, `every 3 months`")
+        month_end = add_period(start.unrolled, 0, "months", month_end=True)
+        if (
+            scope.rules.month_end
+            and (month_end - start.unrolled).days > 4
+            and "last" in scope.rules.stub
+        ):
+            message = f"{start.actual} is not a month's end, so the first period is a long one"
+            self.context.problems.warn(
+                message, expr.span, f"to take {month_end} in, start `from` it"
+            )
         return schedules.generate(step, start, end, expr.includes_start, scope.rules, expr.span)
 
     def _with_options(self, expr: tree.WithOptions, scope: Scope) -> Value:
@@ -210,6 +259,12 @@ class Evaluator:
         for option in expr.options:
             rules = rules.with_option(option)
         result = self.value(expr.operand, scope._replace(rules=rules))
+        for option in (option for option in expr.options if option.kind == "except"):
+            result = schedules.without(
+                schedules.as_schedule(result, expr.operand.span), option.value
+            )
+            if not result.days:
+                raise error("this leaves no date", option.span)
         rolls = any(option.kind == "roll" for option in expr.options)
         if isinstance(expr.operand, tree.Every | tree.Binary) or not rolls:
             return result
@@ -236,6 +291,9 @@ _RULES: dict[type, Callable[..., Value]] = {
     tree.Call: Evaluator._call,
     tree.Over: Evaluator._over_dates,
     tree.PeriodOf: Evaluator._period,
+    tree.Weekday: Evaluator._weekday,
+    tree.Yearly: Evaluator._on_each_date,
+    tree.Stepping: Evaluator._on_each_date,
     tree.Every: Evaluator._every,
     tree.WithOptions: Evaluator._with_options,
 }

@@ -111,6 +111,7 @@ def _exp(site: Site, x: Argument) -> Value:
     return _each_number(site, x, lambda node: site.checked(Op.EXP, node, safe=True))
 
 
+@function("ln(x)")
 @function("log(x)")
 def _log(site: Site, x: Argument) -> Value:
     sign = site.facts.sign
@@ -137,6 +138,14 @@ def _to_decimals(op: Op, site: Site, x: Argument, decimals: Argument | None = No
 
 function("round(x, decimals)", 1, 2)(functools.partial(_to_decimals, Op.ROUND))
 function("floor(x, decimals)", 1, 2)(functools.partial(_to_decimals, Op.FLOOR))
+
+
+def _end_of(place: int, site: Site, items: Argument) -> Value:
+    return values.entries(items.value)[place]
+
+
+function("first(list)")(functools.partial(_end_of, 0))
+function("last(list)")(functools.partial(_end_of, -1))
 
 
 @function("rank(list, k)", 2)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import datetime
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from payoffdsl.base.calendars import Calendar, doubts_about
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
+from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
+from payoffdsl.product.notional import notional_of
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.syntax import tree
 
@@ -45,6 +49,7 @@ class Scale(NamedTuple):
     fixed: Node
     span: Span
     is_performance: bool
+    is_positive: bool  # what it is compared with
 
 
 def scales(
@@ -69,19 +74,72 @@ def scales(
                 is_level = usual in levels.values()
                 over_a_strike = spots and not is_level and abs(doubled - 2 * usual) < 1e-9
                 if 0.5 <= usual <= 2 and (over_a_strike or abs(doubled - usual) < 1e-9):
-                    result.append(Scale(fixed, span, True))
+                    result.append(Scale(fixed, span, True, payoff.facts.sign(moving) == 1))
                 elif is_level and usual >= 20 and "%" in written.get(span.text, span.text):
-                    result.append(Scale(fixed, span, False))
+                    result.append(Scale(fixed, span, False, True))
     return result
 
 
 def mismatched(found: Iterable[Scale], known: Known) -> Iterable[Diagnostic]:
     """A performance compared with 70, or a level with 70%."""
-    for fixed, span, is_performance in found:
+    for fixed, span, is_performance, is_positive in found:
         barrier = abs(float(known(fixed)))
-        if is_performance and barrier >= 20:
+        if is_performance and is_positive and known(fixed) < 0:
+            message = f"a performance, which stays above 0, is compared with -{100 * barrier:g}%"
+            yield warning(message, span, f"did you mean {100 - 100 * barrier:g}%?")
+        elif is_performance and barrier >= 20:
             message = f"a performance, which starts near 100%, is compared with {barrier:g}"
             yield warning(message, span, f"did you mean {barrier:g}%?")
         elif not is_performance and 0 < barrier <= 2:
             hint = "divide the level by its initial value, as in `A / A at start`"
             yield warning(f"a level is compared with {100 * barrier:g}%", span, hint)
+
+
+class _RisingPath(dict[Any, Number]):
+    """Inputs under which every level starts at 100, sags a little, and is higher from `day` on."""
+
+    def __init__(self, payoff: Payoff, day: datetime.date) -> None:
+        super().__init__(payoff.facts.inputs)
+        days = [x.value[1] for x in payoff.graph.nodes.values() if x.op == Op.LEVEL and x.value[1]]
+        first = min(days, default=None)
+        self.start, self.day = (
+            first if first not in {x.decided for x in payoff.flows} else None,
+            day,
+        )
+
+    def __missing__(self, level: tuple[str, datetime.date | None]) -> Number:
+        if level[1] is None or level[1] == self.start:
+            return 100.0
+        return 112.0 if level[1] >= self.day else 84.0
+
+
+def _repaid_twice(payoff: Payoff, rise: datetime.date) -> Diagnostic | None:
+    known = Known(_RisingPath(payoff, rise))
+    par = notional_of(payoff, known) or 0
+    paid = [(flow, known(flow.amount)) for flow in payoff.flows if par and known(flow.condition)]
+    pars = [flow for flow, amount in paid if 0.9 * par <= amount <= 1.6 * par]
+    again = next((flow for flow in pars if flow.span != pars[0].span), None)
+    if not again or pars[-1].decided != payoff.dates[-1] or any(x < 0 for _, x in paid):
+        return None
+    hint = "end an early redemption with `stop`, and put its block before the maturity's"
+    message = f"if the levels rise, this pays {par:g} back again, after line {pars[0].span.line}"
+    return warning(message, again.span, hint)
+
+
+def repaid_twice(payoff: Payoff) -> Iterator[Diagnostic]:
+    """On a path on which most notes are called at once, and on one that rises only at the end."""
+    with suppress(PayoffError):
+        first, last = payoff.dates[0], payoff.dates[-1]
+        if found := _repaid_twice(payoff, first) or _repaid_twice(payoff, last):
+            yield found
+
+
+def calendar_doubts(file: tree.File, payoff: Payoff, *calendars: Calendar) -> Iterator[Diagnostic]:
+    """`calendars` are those of the two headings."""
+    days = [*payoff.dates, *(flow.paid for flow in payoff.flows)]
+    for kind, calendar in zip(("calendar", "payment_calendar"), calendars, strict=True):
+        if heading := file.headings.get(kind):
+            yield from doubts_about(heading.text, heading.span)
+            for name, year in calendar.unknown_years(min(days).year, max(days).year):
+                message = f"the holidays of {name} are not known for {year}, so dates may be off"
+                yield warning(message, heading.span, "list each such year's on a `holidays` line")

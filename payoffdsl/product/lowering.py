@@ -255,10 +255,23 @@ class Lowering:
                 raise error(message, statement.when.span, "pay on `today` or a later date")
         elif "payment_calendar" in self.file.headings:
             paid = self.payment_rules.calendar.roll(today, "following")
+        amount = self._converted(amount, statement, scope._replace(today=paid))
         if amount.static:
             self.context.facts.peek(self.context.site(statement.amount.span, scope).tagged(amount))
         flow = Flow(today, paid, statement.label, amount, self.alive & guard, statement.span)
         self.context.note(flow)
+
+    def _converted(self, amount: Node, statement: tree.Pay, scope: Scope) -> Node:
+        """Into the product's currency, at the rate of the day on which it is paid."""
+        heading, other = self.file.headings.get("currency"), statement.currency
+        if not (other and heading) or other == (own := heading.text.upper()):
+            return amount
+        pairs = {name.upper().replace("/", ""): name for name in self.context.assets}
+        if not (pair := pairs.get(other + own) or pairs.get(own + other)):
+            hint = f"add {other}{own} or {own}{other} to the underlyings"
+            raise error(f"a payment in {other} needs its exchange rate", statement.span, hint)
+        rate = self.context.level(pair, scope, statement.span)
+        return amount * rate if other + own in pairs else amount / rate
 
     def _require(self, statement: tree.Require, scope: Scope) -> None:
         span = statement.condition.span

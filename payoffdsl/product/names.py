@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from payoffdsl.base.calendars import WEEKDAYS
 from payoffdsl.base.errors import Collector, Span, did_you_mean
 from payoffdsl.product.functions import FUNCTIONS, REDUCTIONS
 from payoffdsl.syntax import tree
 from payoffdsl.syntax.mistakes import ISSUER_CALL, ISSUER_CALL_HINT
 
 BUILT_IN = ("today", "previous", "n", "spot", "true", "false")
+_UNRESERVED = ("last", *WEEKDAYS)  # a file's own name of this spelling comes first
 _DEFINITION = re.compile(r"^\s*(?:let|state)?\s*(\w+)\s*=|^\s*table\s+(\w+.*\n\s*.*)", re.I | re.M)
 _DAY_COUNT = re.compile(r"act(ual)?_?(360|365f?|365fixed|act(ual)?)", re.I)
 
@@ -40,6 +42,9 @@ class NameChecker:
         later = {binding.name for binding in (*file.terms, *file.lets, *file.states)}
         for term in file.terms:
             self.formula(term.value, set(), later)
+            for part in term.per_date.children() if term.per_date else ():
+                if isinstance(part, tree.Expr) and part.span != term.written:
+                    self.formula(part, set(), later)
             self.define(term.name, term)
         for binding in (*file.lets, *file.states):
             self.define(binding.name, binding)
@@ -123,7 +128,7 @@ class NameChecker:
         if name in local:
             return
         self.used.add(name)
-        if name in self.defined or name.lower() in BUILT_IN or is_day_count(name):
+        if name in self.defined or name.lower() in (*BUILT_IN, *_UNRESERVED) or is_day_count(name):
             return
         if name in later:
             hint = "a term may use only the terms above it; a formula goes in a `let`"
@@ -141,7 +146,6 @@ class NameChecker:
             others = {
                 "mean": "average",
                 "avg": "average",
-                "ln": "log",
                 "worst": "min",
                 "best": "max",
             }

@@ -90,6 +90,11 @@ def arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]
 
 
 def _date_arithmetic(site: Site, op: str, a: Value, b: Value, spans: tuple[Span, Span]) -> Value:
+    for side, span in zip((a, b), spans, strict=True):
+        if isinstance(side, Period) and side.weekday:
+            raise error(
+                f"`{span.text}` goes after `every`", span, "or write `third Friday of DATE`"
+            )
     match a, op, b:
         case (Day() as day, "+", Period() as period) | (Period() as period, "+", Day() as day):
             return schedules.shifted(day, period, site.rules, site.span)

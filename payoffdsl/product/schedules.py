@@ -24,6 +24,7 @@ class DateRules:
     month_end: bool = False
     stub: str = "short last"
     is_shifted: bool = False
+    weekday: str | None = None  # of the month, on which steps of months land
 
     def with_option(self, option: DateOption) -> DateRules:
         match option.kind:
@@ -34,7 +35,18 @@ class DateRules:
                 return replace(self, roll=option.value)
             case "stub":
                 return replace(self, stub=option.value)
+            case "except":
+                return self
+            case "weekday" if option.value.split()[1] in calendars.WEEKDAYS:
+                return replace(self, weekday=option.value)
+            case "weekday":
+                raise error(f"`{option.value.split()[1]}` is not a day of the week", option.span)
         return replace(self, month_end=True)
+
+    def moved(self, day: datetime.date, count: int, unit: str) -> datetime.date:
+        moved = calendars.add_period(day, count, unit, self.month_end)
+        is_monthly = self.weekday and unit in ("months", "years")
+        return calendars.weekday_of(moved, self.weekday) if self.weekday and is_monthly else moved
 
     def rolled(self, unrolled: datetime.date) -> Day:
         return Day(self.calendar.roll(unrolled, self.roll), unrolled)
@@ -60,9 +72,7 @@ def shifted(start: Day, period: Period, rules: DateRules, span: Span) -> Day:
             moved = Day.written(rules.calendar.add_business_days(start.actual, period.count))
         else:
             base = start.unrolled if period.unit in ("months", "years") else start.actual
-            moved = rules.rolled(
-                calendars.add_period(base, period.count, period.unit, rules.month_end)
-            )
+            moved = rules.rolled(rules.moved(base, period.count, period.unit))
     except RuntimeError:
         raise calendars.out_of_range(span) from None
     checked_date(moved.actual, span)
@@ -87,7 +97,8 @@ def generate(
     length = (end.unrolled - start.unrolled).days
     limits.SCHEDULE_DATES.check(length / (step.count * _FEWEST_DAYS[step.unit]), span)
     try:
-        schedule = _generate(step, start, end, includes_start, rules)
+        make = _on_weekdays if step.weekday else _generate
+        schedule = make(step, start, end, includes_start, rules)
     except RuntimeError:
         raise calendars.out_of_range(span) from None
     limits.SCHEDULE_DATES.check(len(schedule.days), span)
@@ -106,7 +117,7 @@ def _generate(
         if step.unit == "business days":
             day = rules.calendar.add_business_days(between[-1] if between else anchor.actual, count)
         else:
-            day = calendars.add_period(anchor.unrolled, steps * count, step.unit, rules.month_end)
+            day = rules.moved(anchor.unrolled, steps * count, step.unit)
         edge = far.actual if step.unit == "business days" else far.unrolled
         if (day <= edge) if backwards else (day >= edge):
             # Shifting both ends by some days can leave a sliver of a month that was never meant.
@@ -116,11 +127,36 @@ def _generate(
                 del between[-1:]
             break
         between.append(day)
+    return _framed(between, start, end, includes_start, rules)
+
+
+def _on_weekdays(
+    step: Period, start: Day, end: Day, includes_start: bool, rules: DateRules
+) -> Schedule:
+    count = (end.unrolled - start.unrolled).days // _FEWEST_DAYS[step.unit] + 2
+    days = (calendars.add_period(start.unrolled, k, step.unit) for k in range(count))
+    between = [calendars.weekday_of(day, step.weekday or "") for day in days]
+    return _framed(between, start, end, includes_start, rules)
+
+
+def _framed(
+    between: list[datetime.date], start: Day, end: Day, includes_start: bool, rules: DateRules
+) -> Schedule:
     # Keyed by the actual date: two dates that roll onto one count once.
     rolled = {day.actual: day for day in map(rules.rolled, sorted(between))}
     inner = [day for day in rolled.values() if start.actual < day.actual < end.actual]
-    first = [start] if includes_start and start.actual < end.actual else []
-    return Schedule((*first, *inner, end), None if includes_start else start.actual)
+    if includes_start:
+        return Schedule((*[start] * (start.actual < end.actual), *inner, end))
+    return Schedule((*inner, end), start.actual, unrolled_before=start.unrolled)
+
+
+@functools.lru_cache(maxsize=64)
+def without(schedule: Schedule, end: str) -> Schedule:
+    """Its `first` or its `last` date left out."""
+    if end == "last":
+        return replace(schedule, days=schedule.days[:-1])
+    first = schedule.days[0]
+    return Schedule(schedule.days[1:], first.actual, unrolled_before=first.unrolled)
 
 
 def as_schedule(value: Value, span: Span, table: str | None = None) -> Schedule:

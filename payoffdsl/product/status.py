@@ -64,7 +64,7 @@ def status_of(payoff: Payoff, known: Known, date: datetime.date) -> Status:
     payments = [
         Payment(flow.decided, flow.paid, flow.label, float(known(flow.amount)), flow.span.line)
         for flow in payoff.flows
-        if flow.decided <= date
+        if flow.decided <= date and flow.amount.static  # one in another currency waits for its rate
     ]
     last = payoff.dates[-1]
     ended = min([ending.day for ending in payoff.endings if ending.day <= date], default=last)

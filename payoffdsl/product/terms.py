@@ -33,14 +33,18 @@ def _written(term: tree.Term, key: str) -> dict[str, tree.Expr]:
     return {key: term.value}
 
 
-def literal_inputs(file: tree.File) -> dict[str, Fraction]:
+def literal_numbers(file: tree.File) -> dict[str, tree.Number]:
     """The numbers that are written out under `terms:` and in tables."""
     return {
-        name: expr.value
+        name: expr
         for term, key in input_names(file).items()
         for name, expr in _written(term, key).items()
         if isinstance(expr, tree.Number)
     }
+
+
+def literal_inputs(file: tree.File) -> dict[str, Fraction]:
+    return {name: number.value for name, number in literal_numbers(file).items()}
 
 
 def shape(file: tree.File) -> tuple[object, ...]:
@@ -54,6 +58,11 @@ def shape(file: tree.File) -> tuple[object, ...]:
         *(
             file.source.text[start:end]
             for start, end in zip(cuts[::2], [*cuts[1::2], None], strict=True)
+        ),
+        *(
+            x.per_date.span.text.replace(x.per_date.operand.span.text, "", 1)
+            for x in file.terms
+            if x.per_date
         ),
         *((name, None if isinstance(x, tree.Number) else x.span.text) for name, x in written),
     )
@@ -84,6 +93,8 @@ def overridden(file: tree.File, overrides: Mapping[str, object]) -> tree.File:
             raise error(f"{file.source.name} has no term `{name}` to set", hint=hint)
         term = terms[places[name]]
         formula = parse_formula(as_text(value), f"the value set for {target}")
+        if isinstance(formula, tree.PerDate):
+            term, formula = replace(term, per_date=formula), formula.operand
         items = list(term.value.items) if isinstance(term.value, tree.Items) else []
         if entry:
             if not 1 <= int(entry[2]) <= len(items):

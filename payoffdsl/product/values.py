@@ -24,6 +24,7 @@ class Day(NamedTuple):
 class Period:
     count: int
     unit: str
+    weekday: str | None = None  # on which its steps land, such as `third friday`
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Schedule:
     days: tuple[Day, ...]
     before: datetime.date | None = None  # `previous` on the first date
     table: str | None = None
+    unrolled_before: datetime.date | None = None
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,12 @@ from lark import Lark, Token, Tree, UnexpectedInput
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Span, error
 from payoffdsl.base.files import bundled
-from payoffdsl.base.spellings import exact_number
+from payoffdsl.base.spellings import exact_number, read_dates
 from payoffdsl.syntax import tree
 from payoffdsl.syntax.mistakes import explain_mistake
 
 _COMPARISONS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
+_TENOR_UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}
 _HEADINGS = ("title", "currency", "calendar", "payment_calendar", "terms", "table")
 
 
@@ -95,6 +96,11 @@ def _build(node: Any, line: Span, depth: int) -> Any:
             except ValueError as cause:
                 message = f"{token} is not a date: {cause}"
                 raise error(message, span, "dates are written year-month-day") from None
+        case ["worded_date", token]:
+            return tree.DateLiteral(span, read_dates([str(token)], lambda _: span)[0])
+        case ["tenor", token]:
+            count = tree.Number(span, exact_number(token[:-1]) or Fraction(0))
+            return tree.PeriodOf(span, count, _TENOR_UNITS[token[-1].lower()])
         case ["text", token]:
             return tree.Text(span, _unquoted(token))
         case ["name", token]:
@@ -106,10 +112,18 @@ def _build(node: Any, line: Span, depth: int) -> Any:
         case ["unary", op, operand]:
             return tree.Unary(span, op.lower(), operand)
         case ["binary", left, op, right]:
-            return tree.Binary(span, op.lower(), left, right)
+            return tree.Binary(span, op.lower().replace("of", "*"), left, right)
         case ["compare", *chain]:
             ops = tuple(_COMPARISONS.get(op, str(op)) for op in chain[1::2])
             return tree.Compare(span, ops, tuple(chain[::2]))
+        case ["between", middle, low, _, high]:
+            return tree.Compare(span, ("<=", "<="), (low, middle, high))
+        case ["stepping", start, way, step, limit]:
+            return tree.Stepping(span, start, -1 if way.lower()[0] == "f" else 1, step, limit)
+        case ["yearly", rate, day_count, since]:
+            return tree.Yearly(span, rate, day_count and str(day_count), since)
+        case ["weekday_of", words, _, within]:
+            return tree.Weekday(span, _words(words), within)
         case ["conditional", then, condition, otherwise]:
             return tree.Conditional(span, then, condition, otherwise)
         case ["at", operand, when]:
@@ -123,7 +137,9 @@ def _build(node: Any, line: Span, depth: int) -> Any:
         case ["over", name, operand, schedule, since]:
             return tree.Over(span, tree.Name(place(name), name.lower()), operand, schedule, since)
         case ["every", step, word, start, end]:
-            if isinstance(step, Token):
+            if isinstance(step, Token) and step.type == "WEEKDAY":
+                step = tree.Weekday(place(step), _words(step), None)
+            elif isinstance(step, Token):
                 step = tree.PeriodOf(place(step), tree.Number(span, Fraction(1)), _unit(step))
             return tree.Every(span, step, word.type == "FROM", start, end)
         case ["continuously", word, start, end]:
@@ -135,13 +151,19 @@ def _build(node: Any, line: Span, depth: int) -> Any:
         case ["roll_option" | "month_end_option" | "stub_option" as rule, token]:
             words = _words(token).removeprefix("with ").removesuffix(" stub")
             return tree.DateOption(span, rule.removesuffix("_option"), words)
+        case ["except_option" | "weekday_option" as rule, token]:
+            words = _words(token).replace("the ", "").partition(" ")[2]
+            return tree.DateOption(span, rule.removesuffix("_option"), words)
+        case ["term", name, tree.PerDate(operand=value) as per_date]:
+            return tree.Term(place(name), str(name), value, value.span, per_date=per_date)
         case ["term", name, value]:
             return tree.Term(place(name), str(name), value, place(node.children[1].meta))
         case ["let" | "state" | "assign" as rule, name, value]:
             kind = {"let": tree.Let, "state": tree.State, "assign": tree.Assign}[rule]
             return kind(place(name), str(name), value)
-        case ["pay", amount, when, label]:
-            return tree.Pay(span, amount, when, _unquoted(label) if label else "payment")
+        case ["pay", amount, currency, when, label]:
+            label = _unquoted(label) if label else "payment"
+            return tree.Pay(span, amount, when, label, currency and currency.upper())
         case ["stop"]:
             return tree.Stop(span)
         case ["require", condition, message]:
@@ -151,7 +173,8 @@ def _build(node: Any, line: Span, depth: int) -> Any:
         case ["else_line", inline]:
             return Opener(span, "else_line", None, inline)
         case ["underlying", name, alias]:
-            return tree.Underlying(place(name), _unquoted(name), alias and str(alias))
+            written = name.replace("/", "") if name.type == "PAIR" else _unquoted(name)
+            return tree.Underlying(place(name), written, alias and str(alias))
         case ["underlyings" | "holidays" as rule, *items]:
             return tree.Heading(span, rule, parts=tuple(items))
         case ["roll", rule]:

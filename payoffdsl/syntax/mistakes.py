@@ -93,7 +93,12 @@ def _misplaced(first: str, text: str, start: str) -> tuple[str, str] | None:
     if start == "term" and not assigns and word in " ".join(_OPENING_WORDS.values()).split():
         return f"`{first}` cannot stand under `terms:`", "remove the indentation before it"
     here = _OPENING_WORDS.get(start, "").split()
-    if not here or not word or word in here or word in ("underlying", "payment", "elif"):
+    if (
+        not here
+        or not word
+        or word in here
+        or word in ("underlying", "payment", "elif", "otherwise")
+    ):
         return None
     if start == "top" and assigns:
         return f"`{first}` is given a value outside any section", (
@@ -110,8 +115,17 @@ def _misplaced(first: str, text: str, start: str) -> tuple[str, str] | None:
 
 
 def check_commas(text: str, line: Span, problems: Collector) -> None:
-    """Catch `[1,000, 2,000]`, which parses, but as four numbers."""
+    """Catch `[1,000, 2,000]`, which parses, but as four numbers, and a decimal comma."""
     bare = re.sub(r'"[^"\n]*"|#[^\n]*', lambda found: " " * len(found[0]), text)
+    for match in re.finditer(r"(?<![\w.,-])(\d+),(\d\d?)(?![\w.,-])( ?%)?", bare):
+        if (
+            match[3]
+            or ", " in bare[max(bare.rfind(x, 0, match.start()) for x in "([") : match.start()]
+        ):
+            span = Span(line.source, line.start + match.start(), line.start + match.end())
+            one, two = match[0].replace(",", "."), match[0].replace(",", ", ")
+            hint = f"write {one} for one number, or {two} for two"
+            problems.warn(f"`{match[0]}` is read as two numbers", span, hint)
     for match in re.finditer(r"(?<![\w.-])[1-9]\d{0,2},(\d{3})(?![\d_%-])", bare):
         opening = max(bare.rfind("[", 0, match.start()), bare.rfind("(", 0, match.start()))
         group = re.split(r"[])]", bare[opening + 1 : match.end() + 2000])[0]

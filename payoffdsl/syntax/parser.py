@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TypeVar
 
 from payoffdsl.base import limits
@@ -38,6 +39,21 @@ def parse_formula(text: str, name: str) -> tree.Expr:
     return formula
 
 
+def _pairs_joined(text: str) -> str:
+    """`AUD/USD` is the underlying AUDUSD, unless AUD is a name too. No character changes place."""
+    declared = " ".join(re.findall(r"(?im)^underlyings?\b.*", text))
+    names = set(re.findall(r"\w+", declared.replace("/", "")))
+    names.update(re.findall(r"(\w+) *=(?!=)", text))
+
+    def joined(found: re.Match[str]) -> str:
+        base, home = found[1], found[2]
+        return f"{base}{home} " if base and base + home in names and base not in names else found[0]
+
+    return re.sub(
+        r'"[^"\n]*"|^(?i:underlying).*|\b([A-Z]{3})/([A-Z]{3})\b', joined, text, flags=re.M
+    )
+
+
 class _Assembler:
     def __init__(self, source: Source, problems: Collector) -> None:
         self.source = source
@@ -46,7 +62,7 @@ class _Assembler:
         self.items: list[tree.Syntax] = []
 
     def file(self) -> tree.File:
-        for line in nest(self.source, straighten(self.source.text), self.problems):
+        for line in nest(self.source, _pairs_joined(straighten(self.source.text)), self.problems):
             with self.problems:
                 self.top_line(line)
         values = [term.value for term in self.all(tree.Term)]

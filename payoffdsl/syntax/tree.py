@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 from payoffdsl.base.errors import Source, Span
@@ -122,6 +122,34 @@ class PeriodOf(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class Weekday(Expr):
+    """`third Friday`, of the month that holds `within`, or of every month."""
+
+    words: str
+    within: Expr | None
+
+
+@dataclass(frozen=True, eq=False)
+class PerDate(Expr):
+    """A number that has another value on each date. As a term, `operand` is what is set."""
+
+    operand: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Yearly(PerDate):
+    day_count: str | None
+    since: Expr | None
+
+
+@dataclass(frozen=True, eq=False)
+class Stepping(PerDate):
+    sign: int
+    step: Expr
+    limit: Expr | None
+
+
+@dataclass(frozen=True, eq=False)
 class Every(Expr):
     step: Expr | None  # None for `continuously`
     includes_start: bool
@@ -169,6 +197,7 @@ class State(Binding):
 @dataclass(frozen=True, eq=False)
 class Term(Binding):
     written: Span | None  # all that follows the `=`; None in a table
+    per_date: PerDate | None = field(default=None, kw_only=True)  # of which `value` is the operand
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +212,7 @@ class Pay(Statement):
     amount: Expr
     when: Expr | None
     label: str
+    currency: str | None
 
 
 class Stop(Statement):

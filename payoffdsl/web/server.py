@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import secrets
+import sys
 import threading
 from collections import OrderedDict
 from importlib import resources
@@ -117,7 +118,10 @@ def make_server(port: int) -> Any:
         )
         logging.getLogger("django").setLevel(logging.CRITICAL)
     try:
-        server = ThreadedWSGIServer(("127.0.0.1", port), WSGIRequestHandler)
+        # On Windows, reusing an address lets two servers share a port.
+        server = ThreadedWSGIServer(
+            ("127.0.0.1", port), WSGIRequestHandler, allow_reuse_address=sys.platform != "win32"
+        )
     except OSError as cause:
         raise error(
             f"cannot listen on port {port}: {cause.strerror}", hint="choose another with --port"

@@ -15,6 +15,7 @@ from payoffdsl.base import files, limits
 from payoffdsl.base.errors import error
 from payoffdsl.cli.options import (
     greeks_option,
+    histories,
     notional_option,
     number,
     simulation_options,
@@ -92,8 +93,10 @@ def ladder(axes: Sequence[str], **arguments: Any) -> Answer:
     "--history",
     "--fixings",
     required=True,
-    metavar="FILE",
-    help="Historical closes, as CSV or xlsx.",
+    multiple=True,
+    callback=histories,
+    metavar="[NAME=]FILE",
+    help="Historical closes, as CSV or xlsx. May be repeated.",
 )
 @with_optional_market
 @notional_option

@@ -16,6 +16,7 @@ from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.cli.options import (
     assignments,
     greeks_option,
+    histories,
     set_option,
     simulation_options,
     with_product,
@@ -106,7 +107,8 @@ def new(name: str | None, target: Path | None) -> None:
         return
     sources = library.paths(name)
     stem = (target or Path()) / sources[0].stem if target is None or target.is_dir() else target
-    copies = [stem.with_suffix(source.suffix) for source in sources]
+    stem = stem.with_suffix("") if stem.suffix in (".payoff", ".toml") else stem
+    copies = [stem.with_name(stem.name + source.suffix) for source in sources]
     for copy in copies:
         if copy.exists():
             raise error(
@@ -123,7 +125,14 @@ def new(name: str | None, target: Path | None) -> None:
 @click.command()
 @answers
 @with_product
-@click.option("--fixings", required=True, metavar="FILE", help="The path, as CSV or xlsx.")
+@click.option(
+    "--fixings",
+    required=True,
+    multiple=True,
+    callback=histories,
+    metavar="[NAME=]FILE",
+    help="The path, as CSV or xlsx. May be repeated.",
+)
 def replay(**arguments: Any) -> Answer:
     """Runs a product on one path, and lists each comparison and payment."""
     return payoffdsl.replay(**arguments)

@@ -6,8 +6,8 @@ import bisect
 import itertools
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.market.curves import YEAR, Curves
 from payoffdsl.market.records import Asset
-from payoffdsl.models.curves import YEAR, Curves
 
 _QUARTER = 91
 
