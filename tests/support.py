@@ -18,7 +18,11 @@ CASES = ROOT / "tests" / "cases"
 TODAY = datetime.date(2026, 1, 1)
 HAS_AADC = importlib.util.find_spec("aadc") is not None
 needs_aadc = pytest.mark.skipif(not HAS_AADC, reason="AADC is not installed")
-ENGINES = [pytest.param("aadc", marks=needs_aadc), "numpy"]
+# AADC's licence keeps the two compiled engines apart: the open one is tested where AADC is absent.
+FAST = "aadc" if HAS_AADC else "open" if importlib.util.find_spec("casadi") else None
+needs_fast = pytest.mark.skipif(not FAST, reason="no compiled engine is installed")
+needs_open = pytest.mark.skipif(FAST != "open", reason="it needs the `open` extra, and no AADC")
+ENGINES = [pytest.param(FAST, marks=needs_fast), "numpy"]
 NORMAL = NormalDist()
 
 

@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 
 import pytest
-from support import CASES, HAS_AADC, case_arguments, command, text_of
+from support import CASES, FAST, case_arguments, command, text_of
 
 
 def test_json_is_the_agreed_object():
@@ -34,7 +34,7 @@ def test_json_is_the_agreed_object():
     }
     assert found["seconds"].keys() == {"compile", "run"}
     assert (found["currency"], found["paths"], found["seed"]) == ("USD", 1000, 0)
-    assert found["engine"] == ("aadc" if HAS_AADC else "numpy")
+    assert found["engine"] == (FAST or "numpy")
     keys = "delta.A vega.B dividend.C rho.USD correlation.A/C term.coupon"
     keys += " gamma.A gamma.B/C vanna.A volga.C"
     assert all(found["greeks"][key].keys() == {"value", "stderr"} for key in keys.split())
@@ -145,5 +145,5 @@ def test_a_long_run_shows_progress_and_stops_cleanly_on_ctrl_c():
 def test_the_benchmark_runs():
     sections = [word for name in ("speed", "bump", "book") for word in ("--only", name)]
     found = json.loads(command("bench", *sections, "--seconds", 0.01, "--json").stdout)
-    assert len(found["rows"]) == 12
+    assert len(found["rows"]) == 13
     assert all(row["value"] > 0 for row in found["rows"])

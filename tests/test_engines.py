@@ -1,9 +1,23 @@
+import os
+
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
-from support import ENGINES, above, assert_close, case, figure, market, needs_aadc, paying, product
+from support import (
+    ENGINES,
+    above,
+    assert_close,
+    case,
+    case_arguments,
+    command,
+    figure,
+    market,
+    needs_aadc,
+    paying,
+    product,
+)
 
 import payoffdsl
 from payoffdsl.engines import choice
@@ -65,13 +79,21 @@ def test_a_seed_gives_the_same_digits_on_any_number_of_threads(name, engine):
     assert other.value != pytest.approx(runs[0].price.value, rel=1e-9)
 
 
-def test_without_aadc_numpy_runs_with_one_notice(monkeypatch):
+def test_with_no_compiled_engine_numpy_runs_and_names_the_open_one(monkeypatch):
     monkeypatch.setattr(choice.importlib.util, "find_spec", lambda name: None)
     valuation = payoffdsl.price(*case("digital"), paths=64)
     assert valuation.engine == "numpy"
-    assert valuation.warnings == (choice.slow_path_notice(),)
-    with pytest.raises(payoffdsl.PayoffError, match="not installed"):
-        payoffdsl.price(*case("digital"), engine="aadc")
+    assert ["payoffdsl[open]" in text for text in valuation.warnings] == [True]
+    for name in ("aadc", "open"):
+        with pytest.raises(payoffdsl.PayoffError, match="not installed"):
+            payoffdsl.price(*case("digital"), engine=name)
+
+
+def test_an_engine_that_does_not_load_is_passed_over_with_a_notice(tmp_path):
+    (tmp_path / "aadc.py").write_text("raise OSError('a library is missing')")
+    arguments = ["price", *case_arguments("digital"), "--paths", 16]
+    run = command(*arguments, env={**os.environ, "PYTHONPATH": str(tmp_path)})
+    assert (run.returncode, "a library is missing" in run.stderr) == (0, True)
 
 
 def test_two_standard_errors_are_students_95_percent_interval():

@@ -6,7 +6,7 @@ import re
 
 import pytest
 from random_products import as_written, random_market, random_product
-from support import CASES, figure, needs_aadc
+from support import CASES, FAST, figure, needs_fast
 
 import payoffdsl
 from payoffdsl.inputs import library
@@ -14,13 +14,11 @@ from payoffdsl.inputs import library
 BUMPS = {"delta.A": 0.4, "delta.B": 0.4, "vega.A": 0.006, "correlation.A/B": 0.03}
 
 
-@needs_aadc
+@needs_fast
 @pytest.mark.parametrize("seed", range(14))
 def test_the_engines_agree_on_the_same_paths(seed):
     inputs = payoffdsl.parse_product(random_product(seed)), random_market(seed)
-    fast, plain = (
-        payoffdsl.price(*inputs, paths=128, steps=4, engine=x) for x in ("aadc", "numpy")
-    )
+    fast, plain = (payoffdsl.price(*inputs, paths=128, steps=4, engine=x) for x in (FAST, "numpy"))
     assert fast.price.value == pytest.approx(plain.price.value, rel=1e-9)
     assert fast.greeks.keys() == plain.greeks.keys()
     for key, found in fast.greeks.items():

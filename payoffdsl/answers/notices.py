@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.engines.choice import slow_path_notice
+from payoffdsl.engines.choice import default_notices
 from payoffdsl.inputs.products import Product
 from payoffdsl.sampling.options import Options, Sampling
 
 
 def engine_notice(options: Options, sampling: Sampling) -> list[str]:
-    return (
-        [slow_path_notice()] if sampling.engine == "numpy" and options.get("engine") is None else []
-    )
+    return [] if options.get("engine") else default_notices(sampling.engine)
 
 
 def messages(

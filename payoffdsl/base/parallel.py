@@ -15,6 +15,7 @@ from payoffdsl.base import limits
 
 A = TypeVar("A")
 B = TypeVar("B")
+_KEPT_BYTES = 32_000_000
 
 
 def cores() -> int:
@@ -51,6 +52,9 @@ def in_order(
 
 
 def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iterator[B]:
+    # Once glibc has freed a block this large, it keeps smaller ones instead of unmapping each. A
+    # batch's arrays are such ones, and every unmapping stalls all threads.
+    bytes(_KEPT_BYTES)
     with _thread_pools().limit(limits=1, user_api="blas"):
         if threads == 1:
             yield from map(work, items)

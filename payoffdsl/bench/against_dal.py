@@ -102,6 +102,7 @@ def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Reading]:
 
 
 def speed(timer: Timer) -> Iterator[Reading]:
+    most = 0.7 if timer.engine == "open" else 0.8
     for name, case in PEER_CASES.items():
         ours = timer.per_path(case)
         if not dal_peer.is_installed():
@@ -111,8 +112,10 @@ def speed(timer: Timer) -> Iterator[Reading]:
         peer = min(dal_peer.greeks(name, paths, 2.0)[1] for _ in range(3)) / paths * 1e6
         detail = f"{ours:.2f} µs against {peer:.2f} µs"
         yield Reading(
-            f"time per path, ours over DAL's: {name}", ours / peer, at_most=0.8, detail=detail
+            f"time per path, ours over DAL's: {name}", ours / peer, at_most=most, detail=detail
         )
+    daily = loaded(cases.phoenix(cases.PHOENIX3_VOLS, daily=True))
+    yield Reading("seconds to compile: phoenix3_daily", timer.timed(daily, paths=64)[1], at_most=3)
 
 
 def surfaces(timer: Timer) -> Iterator[Reading]:

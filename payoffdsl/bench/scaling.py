@@ -54,6 +54,7 @@ def models(timer: Timer) -> Iterator[Reading]:
 
 
 def threads(timer: Timer) -> Iterator[Reading]:
+    least = 1.7 if timer.engine == "open" else 1.8
     for name in ("phoenix3", "phoenix1_daily"):
         one, two = (timer.per_path(PEER_CASES[name], threads=count) for count in (1, 2))
-        yield Reading(f"two threads over one: {name}", one / two, at_least=1.8)
+        yield Reading(f"two threads over one: {name}", one / two, at_least=least)

@@ -58,7 +58,9 @@ notional_option = click.option(
     help="Getting back less is a loss. [default: `notional`, or the sum that a note pays back]",
 )
 engine_option = click.option(
-    "--engine", type=click.Choice(["aadc", "numpy"]), help="[default: aadc, if installed]"
+    "--engine",
+    type=click.Choice(["aadc", "open", "numpy"]),
+    help="[default: the first that is installed]",
 )
 
 # Each decorator below declares its options on a wrapper, which turns them into the command's

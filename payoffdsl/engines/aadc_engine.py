@@ -7,14 +7,13 @@ import math
 import operator
 import threading
 import warnings
-from collections.abc import Sequence
 from typing import Any, assert_never, get_args
 
 import aadc
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.engines.program import Bindings, Program
+from payoffdsl.engines.program import Bindings, Kernel, Program, Rows
 from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
@@ -74,7 +73,7 @@ def _operation(op: Primitive) -> Any:
 _OPERATIONS = {op: _operation(op) for op in get_args(Primitive)}
 
 
-class AadcKernel:
+class AadcKernel(Kernel):
     def __init__(self, program: Program, register_switches: str | None = None) -> None:
         self.program = program
         self._arguments: dict[Node, Any] = {}
@@ -112,9 +111,7 @@ class AadcKernel:
         }
         return [marked[node] for node in program.outputs]
 
-    def _run(
-        self, bound: Bindings, rows: Sequence[Array], wanted: list[Any]
-    ) -> tuple[Array, Array]:
+    def _run(self, bound: Bindings, rows: Rows, wanted: list[Any]) -> tuple[Array, Array]:
         inputs: dict[Any, Any] = {self._arguments[node]: x for node, x in bound.numbers.items()}
         inputs.update({self._arguments[node]: rows[node.value] for node in self.program.normals})
         request: dict[Any, list[Any]] = {result: [] for result in self._results}
@@ -132,8 +129,8 @@ class AadcKernel:
     def _lanes(self) -> str:
         return "scalar" if "scalar" in self.compiled["backend"] else "auto"
 
-    def values(self, bound: Bindings, rows: Sequence[Array]) -> Array:
+    def values(self, bound: Bindings, rows: Rows) -> Array:
         return self._run(bound, rows, [])[0]
 
-    def gradient(self, bound: Bindings, rows: Sequence[Array]) -> tuple[Array, Array]:
+    def gradient(self, bound: Bindings, rows: Rows) -> tuple[Array, Array]:
         return self._run(bound, rows, self._wanted)

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, assert_never, get_args
 
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.engines.program import Bindings, Program
+from payoffdsl.engines.program import Bindings, Kernel, Program, Rows
 from payoffdsl.graph.derived import Derived, Deriver
 from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
@@ -92,7 +92,7 @@ _BUMPED_OPERATIONS = _OPERATIONS | {
 }
 
 
-class NumpyKernel:
+class NumpyKernel(Kernel):
     def __init__(self, program: Program) -> None:
         self.program = program
         last_use = {arg: index for index, node in enumerate(program.steps) for arg in node.args}
@@ -106,7 +106,7 @@ class NumpyKernel:
             live += (not node.static) - sum(bool(x.args) and not x.static for x in finished)
             self._most_live = max(self._most_live, live)
 
-    def _run(self, start: Mapping[Node, Any], rows: Sequence[Array], copies: int) -> Array:
+    def _run(self, start: Mapping[Node, Any], rows: Rows, copies: int) -> Array:
         """Shaped (outputs, copies, paths)."""
         program, count = self.program, len(rows[0])
         operations = _BUMPED_OPERATIONS if copies > 1 else _OPERATIONS
@@ -129,7 +129,7 @@ class NumpyKernel:
                 result[:, first : first + chunk] = values[output]
         return results
 
-    def values(self, bound: Bindings, rows: Sequence[Array]) -> Array:
+    def values(self, bound: Bindings, rows: Rows) -> Array:
         return self._run(bound.numbers, rows, 1)[:, 0]
 
     def _bumps(self, bound: Bindings) -> tuple[Array, Array]:
@@ -154,7 +154,7 @@ class NumpyKernel:
                 columns[-1][members] = part
         return np.hstack(bumps), np.hstack(back)
 
-    def gradient(self, bound: Bindings, rows: Sequence[Array]) -> tuple[Array, Array]:
+    def gradient(self, bound: Bindings, rows: Rows) -> tuple[Array, Array]:
         bumps, back = bound.known.once(self, lambda _: self._bumps(bound))
         start: dict[Node, Any] = dict(bound.numbers)
         for node, row in zip(self.program.inputs, bumps, strict=True):

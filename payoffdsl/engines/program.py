@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from payoffdsl.base.arrays import Array
@@ -16,6 +16,8 @@ from payoffdsl.graph.walk import postorder, rewrite
 _RELATIVE_TIE, _ABSOLUTE_TIE = 1e-12, 1e-13
 _TINY = 1e-300
 
+Rows = Sequence[Array] | Array
+
 
 @dataclass(frozen=True)
 class Bindings:
@@ -23,6 +25,7 @@ class Bindings:
 
     numbers: dict[Node, float]
     known: Known
+    derived: dict[object, Array] = field(default_factory=dict, init=False)  # by a kernel, once
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +45,14 @@ class Kernel(Protocol):
 
     program: Program
 
-    def values(self, bound: Bindings, rows: Sequence[Array]) -> Array:
+    def prepare(self, has_gradient: bool) -> None:
+        """Does now any compiling that the first call would do."""
+        return None
+
+    def values(self, bound: Bindings, rows: Rows) -> Array:
         """A row for each output."""
 
-    def gradient(self, bound: Bindings, rows: Sequence[Array]) -> tuple[Array, Array]:
+    def gradient(self, bound: Bindings, rows: Rows) -> tuple[Array, Array]:
         """The values, and a row for each input: the pathwise derivative of the first output.
 
         Rows of derived inputs need only be right in the directions that their parameters move them.

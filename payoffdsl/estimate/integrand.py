@@ -35,6 +35,7 @@ class Integrand:
         self.bound, self.known, self.has_greeks = bound, bound.known, has_greeks
         self.measurement = Measurement(bound, engine, [value, compilation.treated.unconverged])
         self.kernel = self.measurement.kernel
+        self.kernel.prepare(has_greeks)
         has_jumps = has_greeks and boundaries is not None and boundaries.comparisons
         self.search = (
             BoundarySearch(compilation, engine, boundaries) if boundaries and has_jumps else None

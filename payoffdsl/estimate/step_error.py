@@ -63,9 +63,11 @@ class StepError:
     def _coarsened(self, batch: Batch) -> Batch:
         count = len(batch.position)
         fine = batch.normals.reshape(len(self._shares), -1, count)
-        normals = np.empty((len(self._firsts), fine.shape[1], count + PADDING))
-        np.add.reduceat(fine * self._shares[:, None, None], self._firsts, out=normals[..., :count])
-        return replace(batch, normals=normals.reshape(-1, count + PADDING)[:, :count])
+        rows = np.empty((len(self._firsts) * fine.shape[1] + 1, count + PADDING))
+        normals = rows[:-1].reshape(len(self._firsts), fine.shape[1], -1)[..., :count]
+        np.add.reduceat(fine * self._shares[:, None, None], self._firsts, out=normals)
+        rows[-1, :count] = batch.position
+        return replace(batch, rows=rows[:, :count])
 
     def measured(self, paths: int) -> dict[str, Array]:
         """By scramble: what the price, each delta and vega, and the second order have too much."""

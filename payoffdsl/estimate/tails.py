@@ -32,7 +32,7 @@ def _spread(values: Array, stderr: float) -> Array:
 def _probed(integrand: Integrand, maker: PathMaker, paths: int) -> dict[str, Array]:
     """The figures on each of some paths that stray far further than usual."""
     batch = maker.batch(0, min(maker.most_points, max(min(paths, _PROBE_PATHS) // SCRAMBLES, 1)))
-    wide = Batch(batch.normals * _PROBE_WIDTH, batch.position * _PROBE_WIDTH, batch.seed)
+    wide = Batch(batch.rows * _PROBE_WIDTH, batch.seed)
     try:
         return integrand.named(integrand.measure(wide, integrand.known), integrand.known)
     except PayoffError:  # out there a formula may have no value

@@ -23,6 +23,7 @@ from payoffdsl.desk.ladder import SPOTS, VOLS, ladder
 from payoffdsl.desk.outcomes import Outcomes, outcomes
 from payoffdsl.desk.price import Valuation, price
 from payoffdsl.desk.surface import fits_in, models_table, smile_charts
+from payoffdsl.engines.choice import ENGINES
 from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, overrides_of, tree_of
@@ -132,7 +133,7 @@ def _provenance(product: Product, market: Market, valuation: Valuation, steps: i
         "scipy",
         "QuantLib",
         "sympy",
-        *["aadc"] * (valuation.engine == "aadc"),
+        *ENGINES[valuation.engine],
     ]
     versions = [
         f"Python {platform.python_version()}",

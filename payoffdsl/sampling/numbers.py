@@ -19,7 +19,7 @@ from payoffdsl.base.arrays import Array
 Bits = NDArray[np.uint32]
 _CELL_BITS = 14
 _EXACT_CELLS = 16  # at each end, where a straight line will not do
-_CHUNK = 1 << 15  # numbers worked on at once, to stay in the processor's cache
+_CHUNK = 1 << 16  # numbers worked on at once, to stay in the processor's cache
 
 
 def _reversed(x: Bits) -> Bits:

@@ -28,14 +28,17 @@ PADDING = 8  # rows whose length is a power of two collide in the processor's ca
 class Batch:
     """Some consecutive points of every scramble: path `scramble × points + point` is a column."""
 
-    normals: Array
-    position: Array
+    rows: Array  # the normals, and then the position on the line
     seed: np.random.SeedSequence
     weights: Array | None = None  # where the tails are drawn more often than they come
 
     @property
-    def rows(self) -> list[Array]:
-        return [*self.normals, self.position]
+    def normals(self) -> Array:
+        return self.rows[:-1]
+
+    @property
+    def position(self) -> Array:
+        return np.asarray(self.rows[-1])
 
     def parts(self, count: int) -> list[Batch]:
         """Equal runs of its columns."""
@@ -44,8 +47,7 @@ class Batch:
         size, (entropy, key) = len(self.position) // count, (self.seed.entropy, self.seed.spawn_key)
         return [
             Batch(
-                self.normals[:, part],
-                self.position[part],
+                self.rows[:, part],
                 np.random.SeedSequence(entropy, spawn_key=(*key, index)),
                 None if self.weights is None else self.weights[part],
             )
@@ -163,17 +165,18 @@ class PathMaker:
         coarse: Array = np.empty((shapes, width, padded))
         numbers.normals(bits.ravel(), coarse.ravel())
         weights = self._widened(coarse.reshape(-1, padded)[:, :count])
-        position = coarse[0, 0, :count].copy()
+        rows = np.empty((steps * width + 1, padded))
+        rows[-1], normals = coarse[0, 0], rows[:-1].reshape(steps, -1)
         coarse = (self.drivers @ coarse if width > 1 else coarse).reshape(shapes, -1)
 
         if shapes == steps:
-            normals = self.times @ coarse
+            np.matmul(self.times, coarse, out=normals)
         else:
             # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones.
-            normals = np.empty((steps, width * padded))
-            for row in np.array_split(normals, max(1, normals.size >> 16)):
-                numbers.normals(numbers.random_bits(generator, row.size), row.ravel())
+            numbers.normals(numbers.random_bits(generator, normals.size), normals.ravel())
             coarse -= self.times.T @ normals
-            for start in range(0, width * padded, 1024):
-                normals[:, start : start + 1024] += self.times @ coarse[:, start : start + 1024]
-        return Batch(normals.reshape(steps * width, padded)[:, :count], position, search, weights)
+            for start in range(
+                0, steps, group := max(16, _CACHED_NUMBERS // 16 // coarse.shape[1])
+            ):
+                normals[start : start + group] += self.times[start : start + group] @ coarse
+        return Batch(rows[:, :count], search, weights)

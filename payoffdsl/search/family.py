@@ -67,7 +67,7 @@ class Family:
         """`others` are the directions that each path might have been given instead."""
         bound = self.all.program.bind(known), self.single.program.bind(known)
         crossings, hidden = scan(
-            lambda points: self.all.values(bound[0], list(points))[1:], lines, self.monotone
+            lambda points: self.all.values(bound[0], points)[1:], lines, self.monotone
         )
         crossings = crossings.take(np.argsort(crossings.path, kind="stable"))
         chances = chances_of(crossings, self.relevance, picks, len(chance))
@@ -120,7 +120,7 @@ class Family:
         table: Array,
     ) -> Contributions:
         """`table` has the chance of picking each surface on each path."""
-        probe = Probe.at(found.roots, found.lines, lambda x: self.all.values(bound[0], list(x)))
+        probe = Probe.at(found.roots, found.lines, lambda x: self.all.values(bound[0], x))
         own = found.surface, np.arange(len(found.roots))
         # A g that jumps across zero has a huge slope here, and so, rightly, no weight.
         slope, is_root = probe.slopes[own], probe.flipped[own]

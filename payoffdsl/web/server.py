@@ -20,6 +20,7 @@ from django.urls import path
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, error
+from payoffdsl.engines.choice import choose_engine
 from payoffdsl.pages.report import ASSETS as PAGE_ASSETS
 from payoffdsl.web import workbench
 
@@ -82,9 +83,8 @@ def _action(request: Any, name: str) -> Any:
         return HttpResponse("the body is not a JSON object", status=400)
     try:
         _EDITS.check(page, edit)
-        return JsonResponse(
-            workbench.ACTIONS[name](workbench.Request(body, lambda *_: _EDITS.check(page, edit)))
-        )
+        asked = workbench.Request(body, lambda *_: _EDITS.check(page, edit), settings.PAYOFF_ENGINE)
+        return JsonResponse(workbench.ACTIONS[name](asked))
     except _Superseded:
         return JsonResponse({"superseded": True})
     except PayoffError as cause:
@@ -101,7 +101,7 @@ urlpatterns = [
 ]
 
 
-def make_server(port: int) -> Any:
+def make_server(port: int, engine: str | None = None) -> Any:
     """Port 0 takes any that is free."""
     if not settings.configured:
         settings.configure(
@@ -117,6 +117,7 @@ def make_server(port: int) -> Any:
             SECRET_KEY=secrets.token_hex(),
         )
         logging.getLogger("django").setLevel(logging.CRITICAL)
+    settings.PAYOFF_ENGINE = engine and choose_engine(engine)
     try:
         # On Windows, reusing an address lets two servers share a port.
         server = ThreadedWSGIServer(

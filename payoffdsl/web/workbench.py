@@ -52,6 +52,7 @@ def _product(text: str) -> Product:
 class Request:
     body: Json
     progress: Callable[[int, int], None]  # raises once a newer request has come
+    engine: str | None = None
 
     def text(self, key: str) -> str:
         if not isinstance(value := self.body.get(key), str):
@@ -74,7 +75,8 @@ class Request:
         numbers = bind(product, market, None).compilation.simulation.position.value
         self.progress(0, 1)
         paths = 1 << (min(max(_NUMBERS_PER_REFRESH // numbers, 1024), 32768).bit_length() - 1)
-        return product, market, {"paths": paths // share, "progress": self.progress}
+        options: Options = {"paths": paths // share, "engine": self.engine}
+        return product, market, {**options, "progress": self.progress}
 
 
 def _range(span: Span) -> Json:

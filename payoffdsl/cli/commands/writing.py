@@ -15,6 +15,7 @@ from payoffdsl.base import files
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.cli.options import (
     assignments,
+    engine_option,
     greeks_option,
     histories,
     set_option,
@@ -147,14 +148,15 @@ def replay(**arguments: Any) -> Answer:
     help="0 takes any free one.",
 )
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
-def serve(port: int, no_browser: bool) -> None:
+@engine_option
+def serve(port: int, no_browser: bool, engine: str | None) -> None:
     """Opens the workbench, a local page for editing and pricing."""
     import threading
     import webbrowser
 
     from payoffdsl.web.server import make_server
 
-    with make_server(port) as server:
+    with make_server(port, engine) as server:
         address = f"http://127.0.0.1:{server.server_port}/"
         click.echo(f"The workbench is at {address} (Ctrl-C stops it)")
         if not no_browser:

@@ -1,0 +1,143 @@
+"""Runs a list of instructions, each over a block of paths. Numba compiles it once, and caches it.
+
+An instruction has three operands, x, y and z. Each is a slot, which holds a number for every path
+of the block, times a scale, which is the same for all paths.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from enum import IntEnum
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from payoffdsl.base.arrays import Array
+
+Code = NDArray[np.uint32]
+LANES = 64
+ONES = 0  # the slot of an operand that is its scale alone
+
+
+class Kind(IntEnum):
+    PRODUCT = 0  # xy + z
+    SUM = 1  # x + y + z
+    RATIO = 2  # x / y + z
+    IF = 3  # (y if x else 0) + z
+    UNLESS = 4  # (0 if x else y) + z
+    CHOICE = 5  # y if x else z
+    AT_MOST = 6
+    BELOW = 7
+    MIN = 8
+    MAX = 9
+    EXP = 10
+    LOG = 11
+    SQRT = 12
+    FLOOR = 13
+    LOAD = 14  # the row of normals that stands in place of x's scale
+    STORE = 15  # x, in the row of results that stands in place of the slot to fill
+    # As the first and the third, but zero times or over anything is zero.
+    GUARDED_PRODUCT = 16
+    GUARDED_RATIO = 17
+
+
+def _run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) -> None:
+    """A row of `code` is a kind, the slot to fill, and each operand's scale and slot.
+
+    Indices are unsigned and nothing is sliced: either would cost more than the arithmetic.
+    """
+    width, paths = np.uintp(LANES), np.uintp(results.shape[1])
+    lanes = range(width)
+    for first in range(np.uintp(0), paths, width):
+        filled = range(min(width, paths - first))
+        for line in range(np.uintp(len(code))):
+            kind, target = code[line, 0], code[line, 1]
+            out, x, y, z = (
+                target * width,
+                code[line, 3] * width,
+                code[line, 5] * width,
+                code[line, 7] * width,
+            )
+            if kind == Kind.LOAD:
+                row = code[line, 2]
+                for k in filled:
+                    slots[out + k] = rows[row, first + k]
+                continue
+            a, b, c = scales[code[line, 2]], scales[code[line, 4]], scales[code[line, 6]]
+            if kind == Kind.STORE:
+                for k in filled:
+                    results[target, first + k] = a * slots[x + k]
+                continue
+            if kind == Kind.PRODUCT:
+                for k in lanes:
+                    slots[out + k] = (a * slots[x + k]) * (b * slots[y + k]) + c * slots[z + k]
+            elif kind == Kind.SUM:
+                for k in lanes:
+                    slots[out + k] = a * slots[x + k] + b * slots[y + k] + c * slots[z + k]
+            elif kind == Kind.RATIO:
+                for k in lanes:
+                    slots[out + k] = (a * slots[x + k]) / (b * slots[y + k]) + c * slots[z + k]
+            elif kind == Kind.IF:
+                for k in lanes:
+                    term = b * slots[y + k]
+                    slots[out + k] = (term if a * slots[x + k] != 0 else 0.0) + c * slots[z + k]
+            elif kind == Kind.UNLESS:
+                for k in lanes:
+                    term = b * slots[y + k]
+                    slots[out + k] = (0.0 if a * slots[x + k] != 0 else term) + c * slots[z + k]
+            elif kind == Kind.CHOICE:
+                for k in lanes:
+                    one, other = b * slots[y + k], c * slots[z + k]
+                    slots[out + k] = one if a * slots[x + k] != 0 else other
+            elif kind == Kind.AT_MOST:
+                for k in lanes:
+                    slots[out + k] = 1.0 if a * slots[x + k] <= b * slots[y + k] else 0.0
+            elif kind == Kind.BELOW:
+                for k in lanes:
+                    slots[out + k] = 1.0 if a * slots[x + k] < b * slots[y + k] else 0.0
+            elif kind == Kind.MIN:
+                for k in lanes:
+                    one, other = a * slots[x + k], b * slots[y + k]
+                    slots[out + k] = one if (one <= other) | (one != one) else other
+            elif kind == Kind.MAX:
+                for k in lanes:
+                    one, other = a * slots[x + k], b * slots[y + k]
+                    slots[out + k] = one if (one >= other) | (one != one) else other
+            elif kind == Kind.EXP:
+                for k in lanes:
+                    slots[out + k] = math.exp(a * slots[x + k])
+            elif kind == Kind.LOG:
+                for k in lanes:
+                    slots[out + k] = np.log(a * slots[x + k])
+            elif kind == Kind.SQRT:
+                for k in lanes:
+                    slots[out + k] = np.sqrt(a * slots[x + k])
+            elif kind == Kind.FLOOR:
+                for k in lanes:
+                    slots[out + k] = np.floor(a * slots[x + k])
+            else:
+                for k in lanes:
+                    one, other = _guarded(a, slots[x + k]), _guarded(b, slots[y + k])
+                    if kind == Kind.GUARDED_RATIO:
+                        other = 1 / other
+                    slots[out + k] = _guarded(one, other) + _guarded(c, slots[z + k])
+
+
+@numba.extending.register_jitable  # type: ignore[untyped-decorator]
+def _guarded(a: float, b: float) -> float:
+    return 0.0 if a == 0 or b == 0 else a * b
+
+
+@functools.cache
+def compiled_loop() -> Callable[[Code, Array, Array, Array, Array], None]:
+    signature = "void(u4[:, ::1], f8[::1], f8[:, :], f8[::1], f8[:, ::1])"
+    compile_ = functools.partial(numba.njit, signature, nogil=True, error_model="numpy")
+    loop: Callable[..., None]
+    try:
+        loop = compile_(cache=True)(_run)
+    except Exception:  # no folder can be written, the disk is full, or the cache is damaged
+        loop = compile_()(_run)
+    return loop
