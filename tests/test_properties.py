@@ -71,7 +71,7 @@ def survives(action):
 
 
 def price_briefly(note, quoted):
-    found = payoffdsl.price(note, quoted, paths=16, steps=1)
+    found = payoffdsl.price(note, quoted, paths=16, steps=1, greeks="none", engine="numpy")
     assert math.isfinite(found.price.value)
 
 
