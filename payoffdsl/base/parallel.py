@@ -7,7 +7,7 @@ import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -28,6 +28,11 @@ def cores() -> int:
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context in which sums come in one order, on any machine."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def in_order(
@@ -55,7 +60,7 @@ def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iter
     # Once glibc has freed a block this large, it keeps smaller ones instead of unmapping each. A
     # batch's arrays are such ones, and every unmapping stalls all threads.
     bytes(_KEPT_BYTES)
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         if threads == 1:
             yield from map(work, items)
             return

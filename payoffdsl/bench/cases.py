@@ -109,6 +109,12 @@ on maturity:
     return Case(text, vols)
 
 
+def callable_twin(case: Case) -> Case:
+    """The issuer chooses in place of the autocall."""
+    text = case.text.replace("level >= autocall", "not last and issuer chooses")
+    return replace(case, text=text.replace("    autocall = 100%\n", ""))
+
+
 def daily(body: str, days: int) -> Case:
     terms = "    closes = every day after start until maturity\n"
     return Case(_HEAD.format(names="A", days=days) + terms + _LEVEL + body)

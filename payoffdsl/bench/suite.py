@@ -23,9 +23,10 @@ SECTIONS: dict[str, Callable[[Timer], Iterator[Reading]]] = {
     "threads": scaling.threads,
     "memory": whole_commands.memory,
     "start": whole_commands.start,
+    "rights": whole_commands.rights,
     "book": whole_commands.book,
 }
-_NEED_COMMANDS = ("memory", "start", "book")
+_NEED_COMMANDS = ("memory", "start", "rights", "book")
 
 
 def run(

@@ -81,6 +81,16 @@ def start(timer: Timer) -> Iterator[Reading]:
     )
 
 
+def rights(timer: Timer) -> Iterator[Reading]:
+    twin = PEER_CASES["phoenix3"]
+    lines = _files(timer, "twin", twin), _files(timer, "callable", cases.callable_twin(twin))
+    plain, chosen = (
+        statistics.median(_command(timer, "price", *x)[0] for _ in range(3)) for x in lines
+    )
+    name, detail = "`payoff price`: callable over autocallable", f"{plain:.1f} to {chosen:.1f} s"
+    yield Reading(name, chosen / plain, at_most=4, detail=detail)
+
+
 def book(timer: Timer) -> Iterator[Reading]:
     mixed = {
         "one": cases.phoenix(),

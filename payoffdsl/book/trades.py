@@ -15,6 +15,7 @@ from payoffdsl.base.workbooks import UNCALCULATED
 from payoffdsl.product.terms import as_text
 
 _OWN_COLUMNS = ("id", "product", "quantity")
+EXERCISED = "exercised"
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,8 @@ def _is_value(cell: str) -> bool:
 def _is_note(name: str, cells: list[str], sources: Iterable[Source]) -> bool:
     """A column of words that no product mentions, such as a counterparty. One of numbers or dates
     is never passed over, since it may be a term that is misspelt."""
+    if heading_key(name) == EXERCISED and any("chooses" in x.text.lower() for x in sources):
+        return False
     return not any(map(_is_value, cells)) and not _is_term(name, sources)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 from payoffdsl.base.errors import PayoffError, Source
 from payoffdsl.base.parallel import in_order
 from payoffdsl.base.sheets import heading_key
+from payoffdsl.book.trades import EXERCISED
 from payoffdsl.cluster import connected
 from payoffdsl.compiler.cache import Compiler
 from payoffdsl.estimate.pricing import Pricing
@@ -53,9 +54,13 @@ def _price_trade(source: Source, terms: Mapping[str, str], job: bytes) -> dict[s
     product = _product(source)
     names = [term.name for term in tree_of(product).terms]
     spelt = {heading_key(name): name for name in names}
-    product = product.with_terms(
-        {k if k in names else spelt.get(heading_key(k), k): x for k, x in terms.items()}
-    )
+    terms = {k if k in names else spelt.get(heading_key(k), k): x for k, x in terms.items()}
+    exercised = [
+        terms.pop(k) for k in list(terms) if k not in names and heading_key(k) == EXERCISED
+    ]
+    product = product.with_terms(terms)
+    if exercised:
+        product = product.with_exercised(exercised[0].split(";"))
     figures = Pricing(bind(product, market, sampling.steps), sampling, greeks).run()
     return {
         "currency": product.currency,

@@ -95,9 +95,15 @@ def simulation_options(command: Command) -> Command:
 def with_product(command: Command) -> Command:
     @click.argument("file")
     @set_option
+    @click.option(
+        "--exercised", multiple=True, metavar="DATE", help="A right was used then. May be repeated."
+    )
     @functools.wraps(command)
-    def load(file: str, terms: Sequence[str], **options: Any) -> Any:
-        return command(product=payoffdsl.load_product(file, assignments(terms)), **options)
+    def load(file: str, terms: Sequence[str], exercised: Sequence[str], **options: Any) -> Any:
+        product = payoffdsl.load_product(file, assignments(terms))
+        return command(
+            product=product.with_exercised(exercised) if exercised else product, **options
+        )
 
     return load
 

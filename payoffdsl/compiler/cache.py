@@ -15,6 +15,7 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import setting_for, unmoved
 from payoffdsl.product import lint, terms
+from payoffdsl.rights.doubts import doubts_about_rules
 from payoffdsl.syntax import tree
 
 
@@ -41,7 +42,10 @@ class Compiler:
         self.compilations = 0
         self._lock = threading.Lock()
 
-    def bind(self, file: tree.File, market: MarketData, steps: int | None) -> Bound:
+    def bind(
+        self, file: tree.File, market: MarketData, steps: int | None, near: Known | None = None
+    ) -> Bound:
+        """If only terms have moved since `near`, the rules for its rights are kept."""
         setting, quotes, warnings = setting_for(market, file)
         key = (terms.shape(file), setting, steps)
         literals = terms.literal_inputs(file)
@@ -51,7 +55,7 @@ class Compiler:
                 wanted = compilation.payoff.fixings
                 closes = {name: x for name, place in wanted.items() if (x := market.close(*place))}
                 inputs = {**compilation.facts.inputs, **literals, **closes, **quotes}
-                known = Known(inputs, unmoved(inputs, market))
+                known = Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
                 if len(closes) == len(wanted) and compilation.facts.hold_for(known):
                     self._recent.remove(entry)
                     self._recent.append(entry)
@@ -82,6 +86,7 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     direction = simulation.drivers.line(bound.known)[0]
     bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
     found += (
+        *doubts_about_rules(compilation.policy, bound.known),
         *beyond_their_ends(compilation, market),
         *compilation.extra(unconverted, lambda: unconverted(compilation)),
     )

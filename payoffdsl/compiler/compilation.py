@@ -20,6 +20,7 @@ from payoffdsl.jumps.watches import plain_watches
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.models.watching import expand_watches
 from payoffdsl.product.payoff import Flow, Payoff
+from payoffdsl.rights.policy import Policy
 
 T = TypeVar("T")
 
@@ -59,7 +60,8 @@ class Compilation:
     payoff: Payoff
     due: Due
     simulation: Simulation
-    payments: list[Node]  # with continuous watches spelt out
+    policy: Policy
+    payments: list[Node]  # with continuous watches and rights spelt out
     fault: Node
     suspects: list[Node]
     treated: Treated
@@ -85,7 +87,7 @@ class Compilation:
         """Nodes whose means are the events' probabilities."""
         simulation, facts = self.simulation, self.facts
         events = expand_watches(plain_watches(events, self.setting, facts), simulation)
-        counts = [event.select(1, 0) for event in events]
+        counts = [event.select(1, 0) for event in self.policy.applied(events)]
         return remove_jumps(counts, simulation, facts, ranges_in(simulation)).values
 
     def value_with_jumps(self) -> Node:

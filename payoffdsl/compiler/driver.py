@@ -8,7 +8,7 @@ the `engines`, and `estimate` runs that on paths.
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 from payoffdsl.compiler.compilation import Compilation, Due
 from payoffdsl.compiler.trials import ranges_in, sampler
@@ -20,8 +20,10 @@ from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import Setting, unmoved
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.models.watching import expand_watches
-from payoffdsl.product import checking
+from payoffdsl.product import checking, terms
 from payoffdsl.product.payoff import History, Payoff
+from payoffdsl.rights.decisions import decisions_of, open_rights
+from payoffdsl.rights.policy import Policy
 from payoffdsl.syntax import tree
 
 
@@ -36,25 +38,31 @@ def compile_product(
     payoff = checking.lower(file, History(market.date, market.close))
     payoff.facts.inputs.update(quotes)
     payoff.facts.peek.origin = unmoved(payoff.facts.inputs, market)
-    return _from_payoff(payoff, setting, steps)
+    return _from_payoff(payoff, setting, steps, (terms.shape(file), setting, steps))
 
 
 def finer(usual: Compilation) -> Compilation:
     """The same product on the same graph, with the models twice as fine."""
     steps = usual.simulation.resolution.steps
     return usual.extra(
-        finer, lambda: _from_payoff(usual.payoff, usual.setting, steps, coarser=usual)
+        finer,
+        lambda: _from_payoff(usual.payoff, usual.setting, steps, usual.policy.identity, usual),
     )
 
 
 def _from_payoff(
-    payoff: Payoff, setting: Setting, steps: int | None, coarser: Compilation | None = None
+    payoff: Payoff,
+    setting: Setting,
+    steps: int | None,
+    identity: Hashable,
+    coarser: Compilation | None = None,
 ) -> Compilation:
     graph, facts = payoff.graph, payoff.facts
     due = Due.of(payoff, setting.date)
 
     # jumps: continuous watches -> the extremes of levels, or of continuous formulas
-    reads = plain_watches(due.reads, setting, facts)
+    rights, stakes = open_rights(payoff, due.payments)
+    reads = plain_watches([*due.reads, *stakes], setting, facts)
 
     # models: Setting, and the levels that are read -> Simulation, each as a formula of normals
     simulation = Simulation(
@@ -62,12 +70,18 @@ def _from_payoff(
         facts,
         setting,
         reads,
-        [flow.decided for flow in due.flows],
+        [*(flow.decided for flow in due.flows), *(right.day for right in rights)],
         steps,
         sampler,
         coarser.simulation if coarser else None,
     )
     payments = expand_watches(reads[: len(due.payments)], simulation)
+
+    # rights: what is at stake in each choice -> Policy, a rule for each, as plain comparisons
+    stakes = expand_watches(reads[len(reads) - len(stakes) :], simulation)
+    decisions = decisions_of(rights, stakes, simulation, facts)
+    policy = Policy(decisions, payoff, simulation, identity, coarser.policy if coarser else None)
+    payments = policy.applied(payments)
 
     # graph: payments -> the code of whatever has no value on a path, such as a division by zero
     fault, suspects = fault_code(graph, payments, facts)
@@ -79,5 +93,5 @@ def _from_payoff(
 
     lock = coarser.lock if coarser else threading.RLock()
     return Compilation(
-        payoff, due, simulation, payments, fault, suspects, treated, boundaries, lock
+        payoff, due, simulation, policy, payments, fault, suspects, treated, boundaries, lock
     )

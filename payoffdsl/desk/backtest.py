@@ -22,6 +22,7 @@ from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.fixings import Series
 from payoffdsl.product import checking
+from payoffdsl.product.choices import written_in
 from payoffdsl.product.notional import HOW_TO_NAME, loss_level, notional_of
 from payoffdsl.product.payoff import Compared, EndOfHistory, History, Payoff
 from payoffdsl.product.status import status_of
@@ -161,6 +162,14 @@ def backtest(
     are then scaled to start at that market's levels.
     """
     closes, notes = closes_for(product, history)
+    if rights := written_in(tree_of(product)):
+        product = product.with_exercised([])
+        message = (
+            "no right is ever exercised in a backtest, since closes do not say who would choose"
+        )
+        notes.append(
+            warning(message, rights[0].span, "write your own rule in its place to test it")
+        )
     days = sorted(set.intersection(*map(set, closes.values())))
     if not days:
         raise error(f"{history} has no date with a close for every underlying")

@@ -15,6 +15,7 @@ from payoffdsl.answers.answer import Answer
 from payoffdsl.answers.figures import digits, with_error
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.rights import Rights, boundary_chart, boundary_tables, rights_of
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import Span
 from payoffdsl.compiler.compilation import Compilation
@@ -75,6 +76,7 @@ class Explanation(Answer):
     roots: int  # left on the line once monotone combinations are merged
     greeks: dict[str, Split]  # empty without a market
     warnings: tuple[str, ...]
+    rights: Rights | None  # None without a market
     _spots: dict[str, float] = field(repr=False, compare=False)
 
     def _records(self) -> list[dict[str, Any]]:
@@ -123,7 +125,10 @@ class Explanation(Answer):
             for key in self.greeks
             if key.startswith(kinds) and not units.is_bucket(key, self.greeks)
         ]
-        return tables + [self._split_table(key) for key in shown]
+        return [*tables, *boundary_tables(self.rights), *map(self._split_table, shown)]
+
+    def _repr_html_(self) -> str:
+        return boundary_chart(self.rights) + super()._repr_html_()
 
     def _split_table(self, key: str) -> Table:
         split = self.greeks[key]
@@ -257,4 +262,5 @@ def explain(
                 estimate_of(sums[0]), estimate_of(sums[1]), estimate_of(sums[2]), barriers
             )
     warnings = messages(product, options, sampling, *bound.warnings) if market else ()
-    return Explanation(tuple(indicators), compilation.treated.merged_roots, splits, warnings, spots)
+    roots, rights = compilation.treated.merged_roots, rights_of(bound) if market else None
+    return Explanation(tuple(indicators), roots, splits, warnings, rights, spots)

@@ -52,6 +52,14 @@ class CallDate:
 
 
 @dataclass(frozen=True)
+class ExerciseDate:
+    date: datetime.date
+    party: str
+    line: int
+    chance: Estimate
+
+
+@dataclass(frozen=True)
 class Distribution:
     """Of everything paid over the product's whole life, undiscounted."""
 
@@ -74,11 +82,13 @@ class Outcomes(Answer):
     payout: Distribution
     currency: str
     warnings: tuple[str, ...]
+    exercises: tuple[ExerciseDate, ...]  # of each right
 
     def _records(self) -> list[dict[str, Any]]:
         return [
             *({"kind": "flow", **plain_data(flow)} for flow in self.flows),
             *({"kind": "call", **plain_data(call)} for call in self.calls),
+            *({"kind": "exercise", **plain_data(right)} for right in self.exercises),
             {"kind": "early call", "chance": plain_data(self.early_call_chance)},
             {"kind": "loss", "chance": plain_data(self.loss_chance), "amount": self.notional},
             {"kind": "expected life", "years": plain_data(self.expected_life)},
@@ -107,6 +117,7 @@ class Outcomes(Answer):
             ),
         ]
         calls = [[str(call.date), with_error(call.chance, 100)] for call in self.calls]
+        rights = [[str(x.date), x.party, with_error(x.chance, 100)] for x in self.exercises]
         flows = [
             [
                 str(x.date),
@@ -122,6 +133,18 @@ class Outcomes(Answer):
         return [
             Table("Outcomes (risk-neutral)", ["", "value"], summary, note),
             *([Table("Calls (risk-neutral)", ["date", "chance, %"], calls)] if calls else []),
+            *(
+                [
+                    Table(
+                        "Rights used (risk-neutral)",
+                        ["date", "by", "chance, %"],
+                        rights,
+                        text_columns=(0, 1),
+                    )
+                ]
+                if rights
+                else []
+            ),
             Table("Expected cash flows (risk-neutral)", header, flows, text_columns=(0, 1)),
         ]
 
@@ -148,8 +171,10 @@ class _Questions:
             for flow in compilation.flows
         ]
         events = [_any(pays[i] for i in group) for group in self.flows.values()]
-        chances = compilation.chances([*events, *map(_any, stops.values())])
-        calls = chances[len(self.flows) :]
+        self.rights = [decision.right for decision in compilation.policy.decisions]
+        used = [right.reach & right.choice for right in self.rights]
+        chances = compilation.chances([*events, *map(_any, stops.values()), *used])
+        calls = chances[len(events) : len(events) + len(stops)]
 
         def years(day: datetime.date) -> float:
             return max((day - today).days, 0) / 365
@@ -167,7 +192,7 @@ class _Questions:
         for chance, ((day, _), group) in zip(chances, self.flows.items(), strict=False):
             expected = graph.total(compilation.treated.values[i] for i in group)
             self.nodes += [chance, expected, expected * graph.leaf(Op.DISCOUNT, day)]
-        self.nodes += calls
+        self.nodes += chances[len(events) :]
 
 
 def outcomes(
@@ -224,6 +249,10 @@ def outcomes(
         payout,
         product.currency,
         notes,
+        tuple(
+            ExerciseDate(x.day, x.written.party, x.written.span.line, next(found))
+            for x in questions.rights
+        ),
     )
 
 

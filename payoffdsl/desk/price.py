@@ -11,6 +11,7 @@ from payoffdsl.answers.answer import Answer
 from payoffdsl.answers.figures import digits
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.rights import Rights, rights_of
 from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.estimate.pricing import Pricing
@@ -45,6 +46,7 @@ class Valuation(Answer):
     warnings: tuple[str, ...]
     status: Status
     step_error: dict[str, Estimate]  # what time steps add to the price, deltas and vegas
+    rights: Rights | None
     _title: str = field(repr=False, compare=False)
     _units: units.Units = field(repr=False, compare=False)
     _advice: str = field(default="", repr=False, compare=False)
@@ -62,6 +64,8 @@ class Valuation(Answer):
             if key not in hidden
         ]
         note = f"{self.paths:,} paths, seed {self.seed}, {self.engine} engine."
+        if self.rights:
+            note += f" The exercise rule may miss the best one by {self.rights.shortfall:.1g} {self.currency}."
         note += (
             f" {len(hidden)} buckets are left out here; JSON and CSV have them." if hidden else ""
         )
@@ -124,6 +128,7 @@ def price(
         messages(product, options, sampling, *figures.warnings),
         status_of(bound.compilation.payoff, bound.known, market.date),
         {key: estimate_of(values) for key, values in figures.step_errors.items()},
+        rights_of(bound),
         f"{product.name}, valued on {market.date}",
         {key: units.desk_unit(key, spots, percents) for key in estimates},
     )

@@ -15,7 +15,15 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.inputs.histories import Histories, closes_for
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product import checking
-from payoffdsl.product.payoff import Change, Compared, Ending, EndOfHistory, Flow, History
+from payoffdsl.product.payoff import (
+    Change,
+    Ending,
+    EndOfHistory,
+    Flow,
+    Happening,
+    History,
+    Right,
+)
 from payoffdsl.product.status import Payment, Plain, plain, status_of
 
 
@@ -23,7 +31,7 @@ from payoffdsl.product.status import Payment, Plain, plain, status_of
 class Event:
     date: datetime.date
     line: int
-    kind: str  # comparison, state, payment or stop
+    kind: str  # comparison, right, state, payment or stop
     text: str
     value: Plain | None = None  # whether a comparison holds, a state's new value, or an amount
     left: Plain | None = None
@@ -72,7 +80,7 @@ class Replay(Answer):
         return [Table("", ["date", "line", "clause", "detail", "result"], rows, note, (0, 2, 3))]
 
 
-def _event(item: Compared | Change | Flow | Ending, known: Known) -> Event | None:
+def _event(item: Happening, known: Known) -> Event | None:
     if isinstance(item, Flow):
         return Event(
             item.decided,
@@ -84,6 +92,10 @@ def _event(item: Compared | Change | Flow | Ending, known: Known) -> Event | Non
         )
     if isinstance(item, Ending):
         return Event(item.day, item.span.line, "stop", "stop")
+    if isinstance(item, Right):
+        return Event(
+            item.day, item.written.span.line, "right", item.written.span.text, item.choice.value
+        )
     if item.day is None:
         return None
     if isinstance(item, Change):

@@ -25,6 +25,7 @@ from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
 _ROUGH_SHARE, _FEWEST_ROUGH_PATHS = 32, 512
+_MOST_REFITS, _SETTLED = 6, 5e-4  # a rule that is this near its price loses next to nothing
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class _Unknown:
         nodes = [x for x in values.entries(payoff.terms[name]) if isinstance(x, Node)]
         current = dict(zip(payoff.term_inputs[f"term.{name}"], nodes, strict=True))
         self.entries = {x.removeprefix("term."): float(bound.known(current[x])) for x in names}
+        self.has_rights = bool(bound.compilation.policy.decisions)
         self.start = next(iter(self.entries.values()))
         self.scale = abs(self.start) or (
             0.01 if name in units.percent_terms(tree_of(product)) else 1.0
@@ -78,12 +80,16 @@ class _Unknown:
     def overrides(self, at: float) -> dict[str, float]:
         return {name: at + (value - self.start) for name, value in self.entries.items()}
 
-    def bound_at(self, at: float, sampling: Sampling) -> Bound:
-        return bind(self.product.with_terms(self.overrides(at)), self.market, sampling.steps)
+    def bound_at(self, at: float, sampling: Sampling, near: Bound | None = None) -> Bound:
+        return bind(
+            self.product.with_terms(self.overrides(at)), self.market, sampling.steps, near=near
+        )
 
-    def trials(self, target: float, sampling: Sampling) -> Trials:
+    def trials(self, target: float, sampling: Sampling, near: Bound | None) -> Trials:
         def evaluate(at: float) -> Trial:
-            pricing = Pricing(self.bound_at(at, sampling), sampling, "first", check_steps=False)
+            pricing = Pricing(
+                self.bound_at(at, sampling, near), sampling, "first", check_steps=False
+            )
             figures = pricing.run().by_scramble
             price, slope = estimate_of(figures["price"]), figures.get(f"term.{self.term}")
             gradient = 0.0 if slope is None else float(slope.mean())
@@ -110,17 +116,24 @@ def solve(
     sampling = Sampling.of(options)
     unknown = _Unknown(product, market, term, sampling)
     few = min(max(sampling.paths // _ROUGH_SHARE, _FEWEST_ROUGH_PATHS), sampling.paths)
-    full, rough = (
-        unknown.trials(price, x) for x in (sampling, replace(sampling, paths=few, progress=None))
-    )
-    found, others = meeting_points(
-        full, rough, unknown.start, list(spots_of(product, market).values())
-    )
+    samplings = sampling, replace(sampling, paths=few, progress=None)
+    start, landmarks = unknown.start, list(spots_of(product, market).values())
+    # Exercise rules are held while the term moves, and fitted again where it ends up.
+    for _ in range(_MOST_REFITS):
+        near = unknown.bound_at(start, sampling) if unknown.has_rights else None
+        full, rough = (unknown.trials(price, x, near) for x in samplings)
+        found, others = meeting_points(full, rough, start, landmarks)
+        best = found or min([*full.done.values(), *rough.done.values()], key=lambda x: abs(x.miss))
+        if not near or abs((best.at - start) * best.slope) <= _SETTLED * abs(price):
+            break
+        start = best.at
     if found is None:
         raise _out_of_reach(term, price, [*full.done.values(), *rough.done.values()])
     if found.slope == 0 and full.is_root(found):
         raise error(f"the price is already {price:g} and does not move with `{term}`")
-    notes = list(Pricing(unknown.bound_at(found.at, sampling), sampling, "none").run().warnings)
+    notes = list(
+        Pricing(unknown.bound_at(found.at, sampling, near), sampling, "none").run().warnings
+    )
     if abs(found.miss) > max(found.stderr, 1e-8 * abs(price)):
         notes.append(
             warning(f"the price jumps past the target; the nearest is {found.miss + price:.8g}")

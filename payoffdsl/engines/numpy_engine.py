@@ -79,14 +79,14 @@ def _operation(op: Primitive) -> Callable[..., Any]:
     assert_never(op)
 
 
-_OPERATIONS = {op: _operation(op) for op in get_args(Primitive)}
+OPERATIONS = {op: _operation(op) for op in get_args(Primitive)}
 
 
 def _branching(first: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(first(_unbumped(a), _unbumped(b)), a, b)
 
 
-_BUMPED_OPERATIONS = _OPERATIONS | {
+_BUMPED_OPERATIONS = OPERATIONS | {
     Op.MIN: _branching(np.less_equal),
     Op.MAX: _branching(np.greater_equal),
 }
@@ -109,7 +109,7 @@ class NumpyKernel(Kernel):
     def _run(self, start: Mapping[Node, Any], rows: Rows, copies: int) -> Array:
         """Shaped (outputs, copies, paths)."""
         program, count = self.program, len(rows[0])
-        operations = _BUMPED_OPERATIONS if copies > 1 else _OPERATIONS
+        operations = _BUMPED_OPERATIONS if copies > 1 else OPERATIONS
         chunk = max(8, min(_CACHE_NUMBERS, _MEMORY_NUMBERS // self._most_live) // copies)
         results = np.empty((len(program.outputs), copies, count))
         for first in range(0, count, chunk):

@@ -89,7 +89,9 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
             return graph.make(node.op, args[0].max(_TINY))
         case Op.MISSING:
             return graph.zero
-        case Op.LEVEL | Op.DISCOUNT | Op.EXTREME | Op.ROOT:
+        case Op.RISING:
+            return args[0]
+        case Op.LEVEL | Op.DISCOUNT | Op.EXTREME | Op.CHOICE | Op.ROOT:
             raise AssertionError(f"an earlier stage left {node} in the graph")
         case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL:
             return None
@@ -97,8 +99,12 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
     return None
 
 
+def in_primitives(roots: Sequence[Node]) -> list[Node]:
+    return rewrite(roots, _simpler, lambda node: node.flags & DERIVED)
+
+
 def program_of(outputs: Sequence[Node]) -> Program:
-    program = Program([], rewrite(outputs, _simpler, lambda node: node.flags & DERIVED), [], [], [])
+    program = Program([], in_primitives(outputs), [], [], [])
 
     def is_step(node: Node) -> bool:
         if node.op == Op.CONST or (

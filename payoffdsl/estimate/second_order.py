@@ -19,7 +19,7 @@ from payoffdsl.models.levels import Extreme
 from payoffdsl.sampling.paths import Batch
 
 _OF_THE_MOVE, _LEAST_SHARE, _MOST_SHARE = 0.05, 1e-7, 0.005
-_MOST_VOL_SHIFT, _LEAST_ROOM = 0.005, 1e-4
+_MOST_VOL_SHIFT, _LEAST_ROOM, _WITH_RIGHTS = 0.005, 1e-4, 6
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ def bumps(bound: Bound) -> list[Bump]:
     for name, model in bound.compilation.simulation.models.items():
         found.append(_spot_bump(bound, model))
         if (room := model.vol_room(bound.known)) > _LEAST_ROOM:
-            found.append(Bump("vol", name, min(_MOST_VOL_SHIFT, room / 25)))
+            # Exercise rules are fitted again, and their noise must not swamp the move.
+            wider = _WITH_RIGHTS if bound.compilation.policy.decisions else 1
+            found.append(Bump("vol", name, min(_MOST_VOL_SHIFT, room / 25) * wider))
     return found
 
 

@@ -100,8 +100,10 @@ def _operation(op: Op) -> Callable[..., Any] | None:
             return lambda position, *entries: entries[int(position)]
         case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL | Op.LEVEL | Op.DISCOUNT:
             return None
-        case Op.EXTREME:
+        case Op.EXTREME | Op.RISING:
             return lambda x: x
+        case Op.CHOICE:
+            return lambda *levels: False
         case Op.ROOT:
             return _no_value  # it depends on the path, whatever its argument
     assert_never(op)

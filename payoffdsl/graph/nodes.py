@@ -15,15 +15,18 @@ from payoffdsl.graph.ops import Op
 
 # What a node depends on, inherited from its arguments.
 RANDOM, LEVEL, DISCOUNT, NORMAL, INPUT, JUMP, CHECKED, ROUNDED, DERIVED = (1 << k for k in range(9))
+CHOSEN = 1 << 9
 PLACEHOLDER = LEVEL | DISCOUNT
 _OWN_FLAGS = {
     Op.LEVEL: RANDOM | LEVEL,
     Op.DISCOUNT: RANDOM | DISCOUNT,
     Op.NORMAL: RANDOM | NORMAL,
     Op.INPUT: INPUT,
+    Op.CHOICE: RANDOM | CHOSEN,
     # Engines never see these; each is spelt out in simpler operations first.
     Op.GE: DERIVED,
     Op.POW: DERIVED,
+    Op.RISING: DERIVED,
     Op.ROUND: DERIVED | ROUNDED,
     Op.FLOOR: DERIVED | ROUNDED,
 }
@@ -58,7 +61,9 @@ class Node:
     @property
     def is_condition(self) -> bool:
         return (
-            self.op in (Op.GE, Op.TEST, Op.AND, Op.NOT) or self.value is True or self.value is False
+            self.op in (Op.GE, Op.TEST, Op.AND, Op.NOT, Op.CHOICE)
+            or self.value is True
+            or self.value is False
         )
 
     def equals(self, number: float) -> bool:

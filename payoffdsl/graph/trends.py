@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 
 from payoffdsl.graph.facts import Facts
-from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion
 
@@ -23,6 +23,8 @@ def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Tr
     def step(node: Node) -> Generator[Node, Trend, Trend]:
         if node.static:
             return 0
+        if node.op == Op.RISING:
+            return None if node.flags & JUMP else 1
         if not node.args:
             return of_leaf(node)
         moves = []

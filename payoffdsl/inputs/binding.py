@@ -13,14 +13,18 @@ if TYPE_CHECKING:
 
 
 def bind(
-    product: Product, market: Market | MarketData, steps: int | None, alone: bool = False
+    product: Product,
+    market: Market | MarketData,
+    steps: int | None,
+    alone: bool = False,
+    near: Bound | None = None,
 ) -> Bound:
     """`alone` compiles afresh, for a caller that will add to the graph."""
     from payoffdsl.compiler.cache import Compiler  # `payoff check` needs none of it
 
     compiler = Compiler() if alone else compiler_of(product)
     data = data_of(market) if isinstance(market, Market) else market
-    return compiler.bind(tree_of(product), data, steps)
+    return compiler.bind(tree_of(product), data, steps, near.known if near else None)
 
 
 def spots_of(product: Product, market: Market) -> dict[str, float]:

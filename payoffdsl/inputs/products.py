@@ -11,6 +11,7 @@ from payoffdsl.base.errors import Diagnostic, Source
 from payoffdsl.base.files import PathLike
 from payoffdsl.base.text import source_of
 from payoffdsl.product import checking, terms
+from payoffdsl.product.choices import Exercised
 from payoffdsl.syntax import tree
 
 if TYPE_CHECKING:
@@ -53,11 +54,16 @@ class Product:
         """The product with some terms replaced, by numbers, dates, lists or text such as `"2%"`."""
         return _with_terms(self, terms)
 
+    def with_exercised(self, dates: Exercised) -> Product:
+        """The product with its rights used on these dates, such as `"issuer=2027-01-15"`."""
+        file = checking.read(self._file.source, self._overrides, dates)[0]
+        return Product(file, self._overrides, self._warnings, self._kernels)
+
     def __repr__(self) -> str:
         return f"<Product {self.name!r} on {', '.join(self.underlyings)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return checked_product, (self._file.source, self._overrides)
+        return checked_product, (self._file.source, self._overrides, None, exercised_of(self))
 
 
 def tree_of(product: Product) -> tree.File:
@@ -66,6 +72,10 @@ def tree_of(product: Product) -> tree.File:
 
 def overrides_of(product: Product) -> Mapping[str, str]:
     return product._overrides
+
+
+def exercised_of(product: Product) -> list[str]:
+    return [f"{party}={day}" for party, day in sorted(product._file.exercised)]
 
 
 def compiler_of(product: Product) -> Compiler:
@@ -77,10 +87,13 @@ def compiler_of(product: Product) -> Compiler:
 
 
 def checked_product(
-    source: Source, overrides: Mapping[str, object], compiler: Compiler | None = None
+    source: Source,
+    overrides: Mapping[str, object],
+    compiler: Compiler | None = None,
+    exercised: Exercised = (),
 ) -> Product:
     """Products that share a `compiler` share its bound on memory."""
-    file, warnings = checking.read(source, overrides)
+    file, warnings = checking.read(source, overrides, exercised)
     texts = {name: terms.as_text(value) for name, value in overrides.items()}
     return Product(file, texts, warnings, [compiler] if compiler else [])
 
@@ -94,7 +107,7 @@ def _with_terms(product: Product, changes: Mapping[str, object]) -> Product:
     file, warnings = terms.overridden(product._file, texts), product.warnings
     # Where only numbers change, a mistake can still show when the product is priced.
     if terms.shape(file) != terms.shape(product._file) or _far_apart(file, product._file):
-        file, warnings = checking.read(file.source, overrides)
+        file, warnings = checking.read(file.source, overrides, exercised_of(product))
     return Product(file, overrides, warnings, product._kernels)
 
 

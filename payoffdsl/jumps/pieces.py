@@ -16,7 +16,7 @@ from collections.abc import Generator
 from payoffdsl.graph import normal
 from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, RANDOM, Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.graph.walk import Recursion, leaves, postorder, substitute
+from payoffdsl.graph.walk import Recursion, postorder, substitute
 from payoffdsl.jumps.intervals import EVERYWHERE, Interval, Intervals, Region
 from payoffdsl.jumps.polynomials import summands
 from payoffdsl.jumps.roots import RootFinder
@@ -199,9 +199,7 @@ class LineIntegrator:
                 distance = (
                     normal.inverse_cdf(start + (top - start) * normal.cdf(position)) - position
                 )
-                levels = leaves([amount], Op.LEVEL, LEVEL)
-                moved = {leaf: self.simulation.level(leaf).moved(distance).exp() for leaf in levels}
-                amount = substitute([amount], moved, LEVEL)[0]
+                amount = self.simulation.moved(amount, distance)
             tops[amount, start].append(top)
         return graph.total(
             amount * (graph.total(ends) - start * len(ends))

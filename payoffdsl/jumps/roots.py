@@ -41,6 +41,8 @@ class RootFinder:
 
     def root(self, comparison: Node) -> Root | bool | None:
         """True or false if it never changes. None if the line is no way to find out."""
+        if (formula := comparison.args[0]).op == Op.RISING:
+            return self.solver.root_of_rising(formula.args[0] - comparison.args[1])
         if (sides := self._sides(comparison)) is None:
             return None
         high, low = sides

@@ -5,8 +5,10 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, Node
 from payoffdsl.graph.normal import FAR
+from payoffdsl.graph.ops import Op
+from payoffdsl.graph.walk import leaves
 from payoffdsl.jumps import closed_forms
 from payoffdsl.jumps.polynomials import Monomial
 from payoffdsl.jumps.unwarping import warped
@@ -16,6 +18,7 @@ from payoffdsl.models.warps import Warp
 
 Factors = tuple[Node, list[tuple[Level | Extreme, Node]]]  # a log, and factors
 _NEWTON_STEPS = 5
+_SECANT_STEPS, _NUDGE, _LEAST_SLOPE = 2, 1e-4, 0.05
 _MOST_NEWTON_TERMS = 10_000
 _SUM_POINTS = (-3.5, -2.5, -1.75, -1.0, -0.25, 0.5, 1.25, 2.25, 3.5)
 _BENT_TERM = 8  # costs as much as this many straight ones
@@ -52,6 +55,26 @@ class Solver:
         if not self._can_afford(len(levels) * _BENT_TERM):
             return None
         return Root(self._interpolated(products, trend), rising, "interpolation")
+
+    def root_of_rising(self, formula: Node) -> Root | None:
+        """By secants from the middle of the line. The last step carries the sensitivities."""
+        position, count = self.simulation.position, len(leaves([formula], Op.LEVEL, LEVEL))
+        if formula.flags & (JUMP | NORMAL) or not self._can_afford(count):
+            return None
+
+        def at(u: Node) -> Node:
+            return self.simulation.moved(formula, u - position)
+
+        u, slope = self.graph.zero, self.graph.one
+        value = at(u).held()
+        for _ in range(_SECANT_STEPS):
+            step = (u - value / slope).clamp(-FAR, FAR) - u
+            step = step.abs().test(_NUDGE).select(step, _NUDGE)
+            u, before, value = u + step, value, at(u + step).held()
+            slope = ((value - before) / step).clamp(_LEAST_SLOPE, 1 / _LEAST_SLOPE)
+        u = (u - value / slope).clamp(-FAR, FAR)
+        slope = ((at(u + _NUDGE) - at(u)).held() / _NUDGE).max(_LEAST_SLOPE)
+        return Root(u - at(u) / slope - position, True, "secants")
 
     def _can_afford(self, terms: int) -> bool:
         self._terms_left -= terms

@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy
 
+from payoffdsl.graph.derived import Derived
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
@@ -54,7 +55,7 @@ def symbolic(
     """Levels on `day` are written `A(t)`. `is_flat` says that the model is flat Black-Scholes."""
     order = postorder(comparison.args)
     if len(order) > _MOST_NODES or any(
-        node.op == Op.NORMAL or isinstance(node.value, Node) for node in order
+        node.op == Op.NORMAL or isinstance(node.value, Node | Derived) for node in order
     ):
         return None
     built: dict[Node, Any] = {}

@@ -38,10 +38,28 @@ class Moment(NamedTuple):
     before_cash: bool = False
 
 
-class Chart:
-    """The plainest: the place is the log of the level, in one leg."""
+class Ruler:
+    """What a `Level` needs of a chart. On this plainest one, the place is the log of the level."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def is_plain(self, moment: Moment) -> bool:
+        """Whether the place is the log of the level."""
+        return True
+
+    def log(self, moment: Moment, place: Node) -> Node:
+        return place
+
+    def place(self, moment: Moment, log: Node) -> Node:
+        return log
+
+
+class Chart(Ruler):
+    """Of one leg."""
 
     def __init__(self, cash: Cash, resolution: Resolution) -> None:
+        super().__init__(cash.asset.name)
         self.cash, self.curves, self.asset = cash, cash.curves, cash.asset
         self.spot = self.curves.quote(self.asset.spot)
         self.edges = [0.0, resolution.horizon]  # of the legs
@@ -56,16 +74,6 @@ class Chart:
 
     def turn(self, leg: int, place: Node) -> Node:
         raise NotImplementedError
-
-    def is_plain(self, moment: Moment) -> bool:
-        """Whether the place is the log of the level."""
-        return True
-
-    def log(self, moment: Moment, place: Node) -> Node:
-        return place
-
-    def place(self, moment: Moment, log: Node) -> Node:
-        return log
 
     def eased(self, leg: int, place: Node) -> Node:
         """A rising function of the place that bends less along the line than the place does."""

@@ -87,6 +87,10 @@ class Diffusion(ABC):
         """How far all its vols can be shifted, either way."""
         return lowest_vol(self.asset, known.inputs)
 
+    def hidden_state(self) -> Node | None:
+        """What its future depends on after the latest step, besides the level."""
+        return None
+
     def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
         """A bridge's depth in step `index`, where the variance changes with the place."""
         return depth

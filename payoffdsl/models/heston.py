@@ -78,6 +78,9 @@ class HestonModel(Diffusion):
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return [self.rho.value] if known(self.rest) < 1e-3 else []
 
+    def hidden_state(self) -> Node:
+        return (self.variance + 1e-4).sqrt()
+
     def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
         """The variance changes by rho × xi for each unit of an excursion. What counts is the mean
         of the vols in the middle of the step and at the extreme."""

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.charts import Chart, Moment
+from payoffdsl.models.charts import Moment, Ruler
 from payoffdsl.models.warps import Warp
 
 
@@ -25,7 +25,7 @@ class Track(NamedTuple):
 
 @dataclass(frozen=True)
 class Level:
-    chart: Chart
+    chart: Ruler
     moment: Moment
     place: Node  # on the path itself
     is_moved: bool  # by the line
@@ -33,7 +33,7 @@ class Level:
 
     @property
     def asset(self) -> str:
-        return self.chart.asset.name
+        return self.chart.name
 
     @property
     def time(self) -> float:
@@ -60,6 +60,10 @@ class Level:
 
     def moved(self, distance: Node) -> Node:
         return self.log_at(self.track.at(distance))
+
+
+def unmoved_level(name: str, time: float, log: Node) -> Level:
+    return Level(Ruler(name), Moment(0, time), log, False, lambda: Track(log, log.graph.zero, None))
 
 
 @dataclass(frozen=True)

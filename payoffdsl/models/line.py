@@ -51,7 +51,7 @@ def strike_time(order: Sequence[Node], curves: Curves) -> float:
             settled[node] = times[0 if is_branching else -1]
             is_measured = node.op in (Op.DIV, Op.SUB, Op.GE) and times[0] < times[-1]
             strikes += times[:1] * is_measured
-            judged += times[-1:] * (is_measured or node.op == Op.GE)
+            judged += times[-1:] * (is_measured or node.op in (Op.GE, Op.CHOICE))
         if node.op == Op.EXTREME:
             strikes += times
     first = min(judged)

@@ -12,9 +12,9 @@ import numpy as np
 from payoffdsl.base import limits
 from payoffdsl.graph import normal
 from payoffdsl.graph.facts import Facts, Known
-from payoffdsl.graph.nodes import PLACEHOLDER, RANDOM, Graph, Node
+from payoffdsl.graph.nodes import LEVEL, PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.graph.walk import postorder, rewrite
+from payoffdsl.graph.walk import leaves, postorder, rewrite, substitute
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Curve, Heston, Surface
 from payoffdsl.market.setting import Setting
@@ -25,7 +25,7 @@ from payoffdsl.models.drivers import Drivers
 from payoffdsl.models.grid import Demand
 from payoffdsl.models.heston import HestonModel
 from payoffdsl.models.hull_white import HullWhite
-from payoffdsl.models.levels import Extreme, Level
+from payoffdsl.models.levels import Extreme, Level, unmoved_level
 from payoffdsl.models.line import Line, strike_time, time_weights
 from payoffdsl.models.local_vol import LocalVol
 from payoffdsl.models.replay_points import Points, Sampler
@@ -82,6 +82,7 @@ class Simulation:
             for name, chart in self.charts.items()
         }
         self._earned: dict[float, Node] = {}
+        self._states: dict[float, dict[str, Node | None]] = {}
         self._run()
         # Underlyings that rise along the line, and those of them that never stand still on it.
         self.rising, self.solvable = facts.ask("line", self._assets_on_line)
@@ -213,6 +214,10 @@ class Simulation:
                 change = move.change + self.charts[name].drift(step, rates)
                 slope = move.vol * reaches[model.spot_driver] * push
                 self.walks[name].advance(step, change, move.variance, slope)
+            self._states[step.end] = {
+                **{f"vol of {name}": x.hidden_state() for name, x in self.models.items()},
+                **{f"{code} rate": x.rate for code, x in self.short_rates.items()},
+            }
         self._index = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
 
     def steps_until(self, day: datetime.date) -> int:
@@ -224,6 +229,13 @@ class Simulation:
             self.levels[leaf] = self.walks[name].close(self.steps_until(day))
         return self.levels[leaf]
 
+    def moved(self, formula: Node, distance: Node) -> Node:
+        """As it would be, were the path that much further along the line."""
+        found = leaves([formula], Op.LEVEL, LEVEL)
+        return substitute(
+            [formula], {x: self.level(x).moved(distance).exp() for x in found}, LEVEL
+        )[0]
+
     def leaf(self, level: Level | Extreme, kind: str) -> Node:
         """A leaf for a level that is not a close on one of the product's dates."""
         if level.time == 0:
@@ -231,6 +243,17 @@ class Simulation:
         leaf = self.graph.leaf(Op.LEVEL, (level.asset, (kind, level.time)))
         self.levels[leaf] = level
         return leaf
+
+    def hidden_states(self, day: datetime.date) -> list[Node]:
+        """All that the models' future depends on at that close, besides the levels."""
+        time = self.curves.time(day)
+        found = [unmoved_level(k, time, x) for k, x in self._states.get(time, {}).items() if x]
+        return [self.leaf(level, "state").log() for level in found]
+
+    def time_of(self, leaf: Node) -> float:
+        """When a level or a normal becomes known."""
+        is_normal = leaf.op == Op.NORMAL
+        return self.steps[leaf.value // self.width].end if is_normal else self.level(leaf).time
 
     def bridge_draw(self, name: str, index: int, side: int) -> Node:
         """An exponential number. Underlyings' draws are correlated as their spots are."""

@@ -14,6 +14,7 @@ from typing import Unpack
 from payoffdsl.answers import units
 from payoffdsl.answers.answer import tables_of
 from payoffdsl.answers.figures import amount, digits, percent, shown
+from payoffdsl.answers.rights import boundary_chart
 from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.identity import digest
@@ -91,6 +92,8 @@ def _calendar(product: Product) -> Table:
     paid: dict[str, dict[str, None]] = defaultdict(dict)
     for flow in payoff.flows:
         events[str(flow.decided)][flow.label] = paid[str(flow.decided)][str(flow.paid)] = None
+    for right in payoff.rights:
+        events[str(right.day)][f"{right.written.party} chooses"] = None
     for ending in payoff.endings:
         events[str(ending.day)]["may end"] = None
     rows = [[day, ", ".join(events[day]), ", ".join(paid[day])] for day in sorted(events)]
@@ -190,7 +193,9 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         diagram=charts.payoff_chart(
             payoff_diagram(product, market, options.get("steps")), product.currency
         ),
-        outcome_charts=charts.payout_chart(expected) + charts.calls_chart(expected),
+        outcome_charts=charts.payout_chart(expected)
+        + charts.calls_chart(expected)
+        + boundary_chart(valuation.rights),
         outcomes=tables_html([summary, *details[:-1]]),
         flows=tables_html(details[-1:]),
         greeks=tables_html([tables_of(valuation)[0]]),

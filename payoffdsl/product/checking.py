@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Collector, Diagnostic, Source
 from payoffdsl.base.recursion import room_to_recurse
-from payoffdsl.product import lint
+from payoffdsl.product import choices, lint
 from payoffdsl.product.lowering import Lowering
 from payoffdsl.product.names import NameChecker
 from payoffdsl.product.payoff import History, Payoff
@@ -20,7 +20,7 @@ from payoffdsl.syntax.parser import parse
 
 @room_to_recurse()
 def read(
-    source: Source, overrides: Mapping[str, object]
+    source: Source, overrides: Mapping[str, object], exercised: choices.Exercised = ()
 ) -> tuple[tree.File, tuple[Diagnostic, ...]]:
     """Parses and checks a product with no market, as if all its dates lay ahead."""
     problems = Collector()
@@ -32,19 +32,22 @@ def read(
     if not file.underlyings:
         problems.raise_errors()
     NameChecker(file, problems).check()
+    choices.check_places(file, problems)
     lowering = Lowering(file, History(), problems)
     payoff = lowering.run()
     problems.raise_errors()
     for block in file.blocks:
         lint.unreachable(block.body, lowering.reached, problems)
     problems.add(*lint.mismatched(lint.scales(payoff, file), payoff.facts.peek))
-    problems.add(*lowering.context.slips.warnings(), *lint.repaid_twice(payoff))
+    problems.add(
+        *lowering.context.slips.warnings(), *lint.repaid_twice(payoff), *choices.idle(payoff)
+    )
     problems.add(
         *lint.calendar_doubts(
             file, payoff, lowering.rules.calendar, lowering.payment_rules.calendar
         )
     )
-    return file, problems.warnings
+    return choices.with_exercised(file, payoff.rights, exercised), problems.warnings
 
 
 @room_to_recurse()
@@ -52,6 +55,7 @@ def lower(file: tree.File, history: History) -> Payoff:
     problems = Collector()
     payoff = Lowering(file, history, problems).run()
     problems.raise_errors()
+    choices.check_exercised(file, payoff, history)
     return payoff
 
 

@@ -18,7 +18,15 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.product import values
 from payoffdsl.product.functions import Argument
 from payoffdsl.product.operators import Site
-from payoffdsl.product.payoff import Change, Compared, Ending, Flow, History, Payoff
+from payoffdsl.product.payoff import (
+    Compared,
+    Ending,
+    Flow,
+    Happening,
+    History,
+    Payoff,
+    Right,
+)
 from payoffdsl.product.schedules import DateRules
 from payoffdsl.product.slips import Slips
 from payoffdsl.product.values import Day, Period, Schedule, Value
@@ -69,6 +77,7 @@ class Context:
         self.states: Meanings = {}
         self.past_states: list[tuple[datetime.date, Meanings]] = []
         self.now: datetime.date | None = None
+        self.reach = self.graph.true  # that the current line runs
         self.steps = 0
         self.reads_block = False
         self.slips = Slips(file)
@@ -101,10 +110,14 @@ class Context:
                     limit.check(totals[-1] + rate * (len(items) - done), span)
             yield item
 
-    def note(self, event: Compared | Change | Flow | Ending) -> None:
+    def note(self, event: Happening) -> None:
         if self.history.is_replay:
             self.payoff.trail.append(event)
-        if isinstance(event, Flow):
+        if isinstance(event, Flow | Ending | Right):
+            self.payoff.course.append(event)
+        if isinstance(event, Right):
+            self.payoff.rights.append(event)
+        elif isinstance(event, Flow):
             self.payoff.flows.append(event)
         elif isinstance(event, Ending):
             self.payoff.endings.append(event)
@@ -152,6 +165,19 @@ class Context:
             self.payoff.fixings[key] = asset, day
             self.facts.inputs[key] = close
         return self.graph.leaf(Op.KNOWN, key)
+
+    def choice(self, expr: tree.Chooses, scope: Scope) -> Node:
+        """One before the valuation date is unused, unless it is named as exercised."""
+        day, history = self.today(scope, expr.span), self.history
+        is_named = (expr.party, day) in self.file.exercised and day <= history.date
+        if is_named or day < history.date:
+            choice = self.graph.const(is_named)
+        else:
+            names = [u.name for u in self.file.underlyings if day > history.date]
+            levels = tuple(self.graph.leaf(Op.LEVEL, (name, day)) for name in names)
+            choice = self.graph.intern(Op.CHOICE, levels, len(self.payoff.rights))
+        self.note(Right(expr, day, choice, self.reach))
+        return choice
 
     def term(self, name: str, scope: Scope, span: Span) -> Value:
         tables = self.columns.get(name)

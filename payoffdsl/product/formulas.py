@@ -64,6 +64,9 @@ class Evaluator:
             raise error(f"there is no underlying `{expr.value}`", expr.span, hint)
         return expr.value
 
+    def _chooses(self, expr: tree.Chooses, scope: Scope) -> Value:
+        return self.context.choice(expr, scope)
+
     def _items(self, expr: tree.Items, scope: Scope) -> Value:
         items = [values.single(self.value(item, scope)) for item in expr.items]
         if all(isinstance(values.entries(item)[0], Day) for item in items):
@@ -280,6 +283,7 @@ _RULES: dict[type, Callable[..., Value]] = {
     tree.DateLiteral: Evaluator._date,
     tree.Blank: Evaluator._blank,
     tree.Text: Evaluator._text,
+    tree.Chooses: Evaluator._chooses,
     tree.Items: Evaluator._items,
     tree.Name: Evaluator._name,
     tree.Unary: Evaluator._unary,

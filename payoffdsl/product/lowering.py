@@ -13,7 +13,7 @@ from payoffdsl.base.calendars import Calendar
 from payoffdsl.base.errors import Collector, PayoffError, error
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.product import operators, schedules, values
+from payoffdsl.product import choices, operators, schedules, values
 from payoffdsl.product.context import Context, Meanings, Scope, on_date
 from payoffdsl.product.formulas import Evaluator
 from payoffdsl.product.payoff import Change, Ending, EndOfHistory, Flow, History, Payoff
@@ -169,6 +169,7 @@ class Lowering:
                 return
             self.reached.add(statement)
             self.context.line_cache.clear()
+            self.context.reach = self.alive & guard
             with self.problems:
                 self._statement(statement, scope, local, guard)
             if isinstance(statement, tree.Stop):
@@ -184,7 +185,7 @@ class Lowering:
                 self._pay(statement, scope, guard)
             case tree.Stop():
                 today = self.context.today(scope, statement.span)
-                self.context.note(Ending(today, self.alive & guard, statement.span))
+                self.context.note(Ending(today, self.alive & guard, statement.span, guard))
                 self.alive &= ~guard
             case tree.Let():
                 value: Value | PayoffError = values.already_reported()
@@ -199,11 +200,12 @@ class Lowering:
 
     def _if(self, statement: tree.If, scope: Scope, local: Meanings, guard: Node) -> None:
         # After a mistake in the condition, an unknown one lets both branches be checked.
-        holds = None
+        holds, earlier = None, len(self.payoff.rights)
         with self.problems:
             test = statement.condition
             holds = values.condition(self.evaluator.value(test, scope), test.span)
         holds = holds or self.graph.leaf(Op.NORMAL, len(self.graph.nodes)) >= 0
+        choices.place_in(statement, holds, self.payoff.rights[earlier:])
         if holds.op == Op.CONST:
             self._statements(
                 statement.then if holds.value else statement.otherwise, scope, local, guard
@@ -258,7 +260,7 @@ class Lowering:
         amount = self._converted(amount, statement, scope._replace(today=paid))
         if amount.static:
             self.context.facts.peek(self.context.site(statement.amount.span, scope).tagged(amount))
-        flow = Flow(today, paid, statement.label, amount, self.alive & guard, statement.span)
+        flow = Flow(today, paid, statement.label, amount, self.alive & guard, statement.span, guard)
         self.context.note(flow)
 
     def _converted(self, amount: Node, statement: tree.Pay, scope: Scope) -> Node:

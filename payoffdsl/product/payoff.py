@@ -41,6 +41,7 @@ class Flow:
     amount: Node
     condition: Node
     span: Span
+    guard: Node  # the condition, given that the product has not ended
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,18 @@ class Ending:
     day: datetime.date
     condition: Node
     span: Span
+    guard: Node
+
+
+@dataclass(eq=False)
+class Right:
+    """One party's choice on one date. A past one's `choice` is a constant."""
+
+    written: tree.Chooses
+    day: datetime.date
+    choice: Node
+    reach: Node  # that the product gets as far as this choice
+    to_go_on: bool | None = None  # the choice with which it does not `stop`, if there is just one
 
 
 class Compared(NamedTuple):
@@ -67,18 +80,23 @@ class Change(NamedTuple):
     value: Value
 
 
+Happening = Compared | Change | Flow | Ending | Right
+
+
 @dataclass
 class Payoff:
     graph: Graph
     facts: Facts
     flows: list[Flow] = field(default_factory=list)
     endings: list[Ending] = field(default_factory=list)
+    rights: list[Right] = field(default_factory=list)
+    course: list[Flow | Ending | Right] = field(default_factory=list)  # all three, as they run
     dates: list[datetime.date] = field(default_factory=list)  # on which any block runs
     terms: dict[str, Value] = field(default_factory=dict)
     term_inputs: dict[str, list[str]] = field(default_factory=dict)
     fixings: dict[str, tuple[str, datetime.date]] = field(default_factory=dict)  # by input name
     comparisons: list[Compared] = field(default_factory=list)  # the first of each that is open
-    trail: list[Compared | Change | Flow | Ending] = field(default_factory=list)  # of a replay
+    trail: list[Happening] = field(default_factory=list)  # of a replay
     unfinished: datetime.date | None = None  # the first date that a replay could not run
     states: dict[str, Value] = field(default_factory=dict)  # as of the valuation date
     # Each `over` as far as it is known, with the date on which it last changed.

@@ -64,10 +64,13 @@ def status_of(payoff: Payoff, known: Known, date: datetime.date) -> Status:
     payments = [
         Payment(flow.decided, flow.paid, flow.label, float(known(flow.amount)), flow.span.line)
         for flow in payoff.flows
-        if flow.decided <= date and flow.amount.static  # one in another currency waits for its rate
+        # One in another currency waits for its rate, and one under today's right for the choice.
+        if flow.decided <= date and flow.amount.static and flow.condition.static
     ]
     last = payoff.dates[-1]
-    ended = min([ending.day for ending in payoff.endings if ending.day <= date], default=last)
+    ended = min(
+        (x.day for x in payoff.endings if x.day <= date and x.condition.static), default=last
+    )
     return Status(
         payoff.dates[0] <= date,
         ended if ended <= date and not payoff.unfinished else None,

@@ -55,6 +55,7 @@ def shape(file: tree.File) -> tuple[object, ...]:
     cuts = [0, *(edge for span in file.literals for edge in (span.start, span.end))]
     return (
         file.source.name,
+        file.exercised,
         *(
             file.source.text[start:end]
             for start, end in zip(cuts[::2], [*cuts[1::2], None], strict=True)

@@ -103,6 +103,8 @@ def _build(node: Any, line: Span, depth: int) -> Any:
             return tree.PeriodOf(span, count, _TENOR_UNITS[token[-1].lower()])
         case ["text", token]:
             return tree.Text(span, _unquoted(token))
+        case ["chooses", token]:
+            return tree.Chooses(span, token.lower().split()[-2])
         case ["name", token]:
             return tree.Name(span, str(token))
         case ["items", *items]:

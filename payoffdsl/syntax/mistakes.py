@@ -26,9 +26,11 @@ _WANTED = {
     "NAME": "a name",
     "REST": "the name of a calendar",
 }
-_ISSUER_CALL = re.compile(r"\b(issuer\s+\w|callable\b|may\s+(call|redeem))|^call\b", re.I)
-ISSUER_CALL = "an issuer's call right cannot be priced: it needs optimal stopping"
-ISSUER_CALL_HINT = "an automatic call at a level is an `if` with `stop`, but is a different product"
+_ISSUER_CALL = re.compile(
+    r"\b((issuer|holder)\s+(?!chooses)\w|callable\b|may\s+(call|redeem))|^call\b", re.I
+)
+ISSUER_CALL = "a right is written as the condition `issuer chooses` or `holder chooses`"
+ISSUER_CALL_HINT = "write `if issuer chooses:`, and under it a `pay` and a `stop`"
 
 # What the text looks like from just before the surprise (marked by NUL), the cause, and the fix.
 _HABITS = [

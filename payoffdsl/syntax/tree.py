@@ -59,6 +59,11 @@ class Name(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class Chooses(Expr):
+    party: str  # issuer or holder
+
+
+@dataclass(frozen=True, eq=False)
 class Items(Expr):
     items: tuple[Expr, ...]
 
@@ -262,9 +267,9 @@ class File:
     states: tuple[State, ...]
     requires: tuple[Require, ...]
     blocks: tuple[Block, ...]
-    literals: tuple[
-        Span, ...
-    ]  # of the terms, and entries of lists, that are plain numbers; in order
+    # Of the terms, and entries of lists, that are plain numbers; in order.
+    literals: tuple[Span, ...]
+    exercised: frozenset[tuple[str, datetime.date]] = frozenset()  # by which party, and when
 
     @property
     def underlyings(self) -> tuple[Underlying, ...]:

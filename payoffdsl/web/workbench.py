@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from payoffdsl.answers.answer import tables_of
+from payoffdsl.answers.rights import boundary_chart
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, Span, error
 from payoffdsl.base.spellings import exact_number
@@ -159,7 +160,9 @@ def figures(request: Request) -> Json:
     panels = {
         "headline": headline(valuation.price, valuation.currency, expected)
         + (f'<ul class="warnings">{notes}</ul>' if notes else ""),
-        "outcome-charts": diagram + charts.payout_chart(expected),
+        "outcome-charts": diagram
+        + charts.payout_chart(expected)
+        + boundary_chart(valuation.rights),
         "greeks": tables_html(tables_of(valuation)),
         "models": tables_html([models_table(bind(product, market, None))]),
         "outcomes": tables_html(tables_of(expected)),

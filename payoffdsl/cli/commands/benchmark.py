@@ -17,7 +17,7 @@ from payoffdsl.cli.output import answers
     "--only",
     multiple=True,
     metavar="SECTION",
-    help="accuracy, speed, surfaces, bump, dates, models, threads, memory, start or book.",
+    help="Such as accuracy, speed, surfaces, threads or rights; docs/benchmark.md lists them.",
 )
 @click.option("--seconds", default=1.0, show_default=True, help="For each timed run.")
 @engine_option

@@ -19,7 +19,7 @@ const RULES = {
       regex: words(
         "product currency underlyings calendar holidays roll rolled using terms table let state on " +
         "if else pay as stop require every after from until over since at and or not continuously " +
-        "otherwise between except falling rising by of in " +
+        "otherwise between except falling rising by of in issuer holder chooses " +
         "business days? weeks? months? years?"),
     },
     { token: "variable.language", regex: words("today previous n spot true false") },

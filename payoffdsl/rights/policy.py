@@ -1,0 +1,125 @@
+"""The stage's entry point: each right's `choice` becomes comparisons of what is known by then."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from payoffdsl.base.parallel import one_blas_thread
+from payoffdsl.graph.derived import Derivation, Derived
+from payoffdsl.graph.facts import Known
+from payoffdsl.graph.nodes import CHOSEN, Node, Origin
+from payoffdsl.graph.ops import Op
+from payoffdsl.graph.walk import rewrite
+from payoffdsl.models.simulation import Simulation
+from payoffdsl.product.payoff import Payoff
+from payoffdsl.rights.decisions import Decision
+from payoffdsl.rights.rehearsal import Script
+from payoffdsl.rights.rules import Edge, Flag, Rule, edges_of, folded, shape_of
+from payoffdsl.rights.training import Training, trained
+
+_RECENT: OrderedDict[Hashable, Training] = OrderedDict()
+_MOST_RECENT = 32
+_TRAINING = threading.RLock()
+
+
+def _widths(decisions: Sequence[Decision]) -> list[int]:
+    return [len(decision.features) for decision in decisions]
+
+
+class Policy:
+    """The rules' numbers are inputs of the kernel, with no sensitivity: at the best rule, its own
+    movement has no first-order effect."""
+
+    def __init__(
+        self,
+        decisions: Sequence[Decision],
+        payoff: Payoff,
+        simulation: Simulation,
+        identity: Hashable,
+        coarser: Policy | None = None,
+    ) -> None:
+        """`identity` is equal for equal products and settings, whose trainings are shared."""
+        self.decisions, self.payoff, self.simulation = decisions, payoff, simulation
+        self.identity: Hashable = identity, len(simulation.steps)
+        is_alike = coarser and _widths(coarser.decisions) == _widths(decisions)
+        self._coarser = coarser if is_alike else None
+        self._script = Script(decisions, simulation) if decisions and not is_alike else None
+        payoff.facts.ask(self, lambda known: tuple(map(shape_of, self.training(known).rules)))
+        self._rows = 0
+        self._conditions: dict[Node, Node] = {}
+        for decision, rule in zip(decisions, self.training(payoff.facts.peek).rules, strict=True):
+            self._conditions[decision.right.choice] = self._written(rule, decision)
+
+    def initials(self, known: Known) -> list[float]:
+        """Logs of each underlying's earliest fixing, or of its spot."""
+        fixings = sorted(self.payoff.fixings.items(), key=lambda item: item[1][1], reverse=True)
+        keys = {name: f"delta.{name}" for name in self.simulation.models}
+        keys |= {name: key for key, (name, _) in fixings}
+        return [math.log(known.inputs[key]) for key in keys.values()]
+
+    def training(self, known: Known) -> Training:
+        if self._coarser:
+            return self._coarser.training(known)
+        return known.once((self, Training), self._trained)
+
+    def _trained(self, known: Known) -> Training:
+        if self._script is None:
+            return Training((), 0, 0.0, 0.0, "", ())
+        start = None
+        if known.is_bumped and known.origin:
+            start, before = self.training(known.origin), known.origin.inputs
+            moved = (key for key in before if before[key] != known.inputs.get(key))
+            # No rule depends on today's spot, and `solve` refits only once it has moved a term.
+            if all(key.startswith(("delta.", "term.")) for key in moved):
+                return start
+        numbers = frozenset(
+            x for x in known.inputs.items() if not x[0].startswith(("line.", "scale."))
+        )
+        key = self.identity, numbers, start is None, known.origin is None
+        with _TRAINING, one_blas_thread():
+            if key not in _RECENT:
+                _RECENT[key] = trained(self._script, known, self.initials(known), start)
+                if len(_RECENT) > _MOST_RECENT:
+                    _RECENT.popitem(last=False)
+            return _RECENT[key]
+
+    def derive(self, known: Known) -> Derivation:
+        edges = [edge for rule in self.training(known).rules for edge in edges_of(rule)]
+        values = np.concatenate([part for edge in edges for part in (edge.numbers, edge.weights)])
+        return Derivation(values, np.zeros((len(values), 0)), np.zeros((0, 0)), [])
+
+    def _leaves(self, count: int) -> list[Node]:
+        self._rows += count
+        rows = range(self._rows - count, self._rows)
+        return [self.payoff.graph.leaf(Op.KNOWN, Derived(self, row)) for row in rows]
+
+    def _written(self, rule: Rule, decision: Decision) -> Node:
+        graph, features = self.payoff.graph, self.applied(decision.features)
+        tests: dict[Edge, Node] = {}
+        for edge in edges_of(rule):
+            numbers, weights = self._leaves(len(edge.numbers)), self._leaves(len(edge.weights))
+            index = graph.dot(weights, [graph.one, *edge.basis.terms(features, numbers)])
+            test = (graph.make(Op.RISING, index * edge.trend) if edge.trend else index) >= 0
+            graph.origins[test] = Origin(decision.right.written.span, decision.right.day)
+            tests[edge] = ~test if edge.trend < 0 else test
+
+        def leaf(part: bool | Edge | Flag) -> Node:
+            if isinstance(part, Flag):
+                return features[part.column] >= part.least
+            return graph.const(part) if isinstance(part, bool) else tests[part]
+
+        condition: Node = folded(rule, leaf)
+        return condition
+
+    def applied(self, roots: Sequence[Node]) -> list[Node]:
+        """A right that changes no payment is left unused."""
+
+        def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+            return self._conditions.get(node, node.graph.false) if node.op == Op.CHOICE else None
+
+        return rewrite(roots, rule, lambda node: node.flags & CHOSEN)

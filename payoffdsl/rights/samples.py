@@ -1,0 +1,55 @@
+"""One decision on some paths: what was known on each, and what exercising gained."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from payoffdsl.base.arrays import Array
+from payoffdsl.rights.rules import Edge, Flag, Rule, folded
+
+
+class Sample:
+    def __init__(self, features: Sequence[Array], gains: Array) -> None:
+        self.features, self.gains = features, gains
+        self._terms: dict[object, Array] = {}
+        self._indices: dict[Edge, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.gains)
+
+    def where(self, chosen: Any) -> Sample:
+        if not isinstance(chosen, slice) and chosen.all():
+            return self
+        part = Sample([x[chosen] for x in self.features], self.gains[chosen])
+        if isinstance(chosen, slice):
+            part._terms = {key: terms[:, chosen] for key, terms in self._terms.items()}
+        return part
+
+    def terms(self, edge: Edge) -> Array:
+        """A row for each of its weights."""
+        if (key := (edge.basis, edge.numbers.tobytes())) not in self._terms:
+            found = edge.basis.terms(self.features, edge.numbers)
+            self._terms[key] = np.array([np.ones(len(self)), *found])
+        return self._terms[key]
+
+    def index(self, edge: Edge) -> Array:
+        if edge not in self._indices:
+            self._indices[edge] = edge.weights @ self.terms(edge)
+        return self._indices[edge]
+
+    def holds(self, rule: Rule, forced: Edge | None = None, to: bool = False) -> Any:
+        def leaf(part: bool | Edge | Flag) -> Any:
+            if isinstance(part, bool) or part is forced:
+                return np.full(len(self), to if part is forced else part)
+            if isinstance(part, Flag):
+                return self.features[part.column] >= part.least
+            return self.index(part) >= 0
+
+        return folded(rule, leaf)
+
+    def decided_by(self, edge: Edge, rule: Rule) -> Any:
+        """The paths on which the rest of the rule leaves the matter to this edge."""
+        return self.holds(rule, edge, True) & ~self.holds(rule, edge, False)
