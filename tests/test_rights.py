@@ -90,7 +90,8 @@ def note(clause, breach="level < 60%"):
 
 
 def ending(condition, amount=100):
-    return f"if not last and {condition}:\n                pay {amount}\n                stop\n            "
+    lines = [f"if not last and {condition}:", f"    pay {amount}", "    stop", ""]
+    return ("\n" + " " * 12).join(lines)
 
 
 GRID = np.arange(-2.5, 2.5, 0.001) + 0.0005
@@ -127,7 +128,6 @@ def test_a_call_and_a_put_beside_memory_and_a_knock_in(put):
     clause = ending("issuer chooses") + (ending("holder chooses", put) if put else "")
     inputs = note(clause, "min(level over days) < 60%"), market()
     found = payoffdsl.price(*inputs)
-    assert not any(bind(*inputs, None).compilation.treated.searched)
 
     def price(spot=0.0, **changes):
         return np.interp(spot, GRID, on_a_grid(put=put, **changes))
@@ -161,6 +161,10 @@ def test_a_right_never_hurts_whoever_holds_it(seed):
         for x in ("", ending(f"{party} chooses", amount))
     )
     assert sign * (having.value - without.value) > -3 * (having.stderr + without.stderr)
+
+
+def test_a_callable_note_needs_no_search():
+    assert not any(bind(*case("callable2"), None).compilation.treated.searched)
 
 
 def test_the_digits_do_not_depend_on_the_threads():
@@ -214,7 +218,8 @@ def test_exercised_rights(tmp_path):
 
 
 def test_a_right_dated_today_is_still_open():
-    body = f"on {TODAY}:\n    if issuer chooses:\n        pay 7\n        stop\non 2027-01-01:\n    pay A / 10"
+    body = f"on {TODAY}:\n    if issuer chooses:\n        pay 7\n        stop\n"
+    body += "on 2027-01-01:\n    pay A / 10"
     found = payoffdsl.price(product(body), market(), paths=64)
     assert (found.price.value, found.status.ended_on) == (7, None)
 

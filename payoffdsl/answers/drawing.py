@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import base64
+import datetime
 import html
 import io
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -42,6 +43,12 @@ class Drawing(NamedTuple):
     title: str
     xlabel: str
     draw: Callable[[Axes], None]
+
+
+def mark_dates(axes: Any, days: Sequence[datetime.date], places: Sequence[Any] = ()) -> None:
+    """A few of them, the last included."""
+    chosen = range(len(days) - 1, -1, -math.ceil(len(days) / 4))
+    axes.set_xticks([(places or days)[i] for i in chosen], [f"{days[i]:%d %b %y}" for i in chosen])
 
 
 def chart(title: str, xlabel: str, draw: Callable[[Axes], None]) -> str:

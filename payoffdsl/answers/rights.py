@@ -67,9 +67,7 @@ def boundary_tables(rights: Rights | None) -> list[Table]:
 def boundary_chart(rights: Rights | None) -> str:
     if not (rights and rights.boundary):
         return ""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    from payoffdsl.answers.drawing import BLUE, GOLD, chart
+    from payoffdsl.answers.drawing import BLUE, GOLD, chart, mark_dates
 
     def draw(axes: Any) -> None:
         for party, side in dict.fromkeys((x.party, x.side) for x in rights.boundary):
@@ -78,8 +76,7 @@ def boundary_chart(rights: Rights | None) -> str:
             marker, label = "^" if side == "above" else "v", f"the {party} exercises {side}"
             axes.plot(days, [x.level for x in own], marker, color=colour, markersize=5, label=label)
             axes.vlines(days, [x.low for x in own], [x.high for x in own], colour, alpha=0.4)
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+        mark_dates(axes, sorted({x.date for x in rights.boundary}))
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         axes.legend()
 

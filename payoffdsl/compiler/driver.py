@@ -87,7 +87,7 @@ def _from_payoff(
     fault, suspects = fault_code(graph, payments, facts)
 
     # jumps: payments -> Treated, with their jumps integrated out along the line...
-    treated = remove_jumps(payments, simulation, facts, ranges_in(simulation))
+    treated = remove_jumps(payments, simulation, facts, ranges_in(simulation), bool(decisions))
     # ...and Boundaries, to be searched for the payments that the line cannot take
     boundaries = boundaries_of(due.present_value(treated.left_to_search), simulation, facts)
 

@@ -65,7 +65,7 @@ class Valuation(Answer):
         ]
         note = f"{self.paths:,} paths, seed {self.seed}, {self.engine} engine."
         if self.rights:
-            note += f" The exercise rule may miss the best one by {self.rights.shortfall:.1g} {self.currency}."
+            note += f" The exercise rule may lose about {self.rights.shortfall:.1g} to the best."
         note += (
             f" {len(hidden)} buckets are left out here; JSON and CSV have them." if hidden else ""
         )

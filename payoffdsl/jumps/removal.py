@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from payoffdsl.graph.facts import Facts
-from payoffdsl.graph.nodes import RANDOM, Node
+from payoffdsl.graph.nodes import JUMP, RANDOM, Node
 from payoffdsl.graph.walk import postorder
 from payoffdsl.jumps.context import in_context
 from payoffdsl.jumps.pieces import LineIntegrator, is_kink
@@ -37,8 +37,13 @@ class Treated:
 
 
 def remove_jumps(
-    payments: Sequence[Node], simulation: Simulation, facts: Facts, ranges: Ranges
+    payments: Sequence[Node],
+    simulation: Simulation,
+    facts: Facts,
+    ranges: Ranges,
+    together: bool = False,
 ) -> Treated:
+    """`together` searches all payments or none: at an exercise boundary, their jumps cancel."""
     origins = simulation.graph.origins
     splitter = Splitter(
         facts, {origins.get(node) for node in coarse_steps(payments, facts, ranges)}
@@ -52,6 +57,8 @@ def remove_jumps(
     found = {payment: integrator.pieces(payment) for payment in dict.fromkeys([*split, *averaged])}
     means = {x: integrator.expectation(pieces) for x, pieces in found.items() if pieces is not None}
     searched = [not (x in means and y in means) for x, y in zip(split, averaged, strict=True)]
+    if together and any(searched):
+        searched = [bool(x.flags & JUMP) for x in split]
     values = [
         _with_slopes_of(x, y) if is_searched else _with_slopes_of(means[x], means[y])
         for x, y, is_searched in zip(split, averaged, searched, strict=True)

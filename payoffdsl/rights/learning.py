@@ -30,6 +30,7 @@ _WINDOWS = (
 )  # about the boundary, in deviations of the index
 _FEWEST_PATHS, _FEWEST_FOR_BENDS, _FIRST_PATHS = 40, 1000, 32_768
 _MOST_VALUES, _MOST_SPLITS, _MOST_EXTRAS = 8, 3, 4
+_BAND_COST = 15
 _PRIOR = 4.0  # the size that a term's weight is expected to have
 _SURE, _DOUBT = 3.0, 1.0  # standard errors
 
@@ -98,7 +99,7 @@ class Learner:
         """A total gain under `least` is not worth another comparison."""
         self.decision, self.initials, self.least = decision, initials, least
 
-    def _start(self, sample: Sample, columns: Sequence[int]) -> tuple[Edge, Profile]:
+    def _start(self, sample: Sample, columns: Sequence[int]) -> Edge:
         """The best of a few plain indices."""
         basis = Basis(tuple(columns), sum(column < self.decision.levels for column in columns))
         blank = Edge(basis, basis.numbers(sample.features, self.initials), np.zeros(0))
@@ -108,14 +109,24 @@ class Learner:
         tried += list(units[1 + count : 3 + count]) if basis.levels > 1 else []
         if count > 1:
             tried.append(regressed(terms[: 1 + count], sample.gains) @ units[: 1 + count])
-        found = [(x, Profile.of(x @ terms, sample.gains)) for x in tried]
-        weights, profile = max(found, key=lambda pair: pair[1].best_range()[0])
-        return replace(blank, weights=weights), profile
+        terms, gains = terms[:, :_FIRST_PATHS], sample.gains[:_FIRST_PATHS]
+        best = (
+            max(tried, key=lambda x: Profile.of(x @ terms, gains).best_range()[0])
+            if tried[1:]
+            else tried[0]
+        )
+        return replace(blank, weights=best)
 
-    def _on_columns(self, sample: Sample, columns: Sequence[int]) -> tuple[Rule, Array]:
-        """Also an index by which to judge other rules."""
-        gains = sample.gains
-        start, profile = self._start(sample, columns)
+    def _on_columns(
+        self, sample: Sample, columns: Sequence[int], near: Rule = False
+    ) -> tuple[Rule, Array]:
+        """Also an index by which to judge other rules. One that is `near` saves most steps."""
+        gains, alike = sample.gains, [x for x in edges_of(near) if [*x.basis.columns] == columns]
+        start = alike[0] if len(alike) == 1 else self._start(sample, columns)
+        profile, windows = (
+            Profile.of(sample.index(start), gains),
+            _WINDOWS[-2 * (len(alike) == 1) :],
+        )
         index, (_, low, high, is_inside) = sample.index(start), profile.best_range()
 
         def side(threshold: float, sign: int) -> Rule:
@@ -133,7 +144,7 @@ class Learner:
         rule = sides[better]
         if _is_better(both, masks[better], gains, self.least):
             rule = joined("and" if is_inside else "or", *sides)
-        rule = tuned(rule, sample, _WINDOWS)
+        rule = tuned(rule, sample, windows)
         if gains @ sample.holds(rule) <= max(gains.sum(), 0) + self.least / 4:
             return bool(gains.sum() > 0), index
         return rule, sample.index(edges_of(rule)[0]) if edges_of(rule) else index
@@ -165,14 +176,14 @@ class Learner:
         clear = [k for k in found if scores[k] > _SURE * np.linalg.norm(rest)]
         return sorted(sorted(clear, key=scores.__getitem__)[-_MOST_EXTRAS:])
 
-    def rule(self, sample: Sample, splits: int = _MOST_SPLITS) -> Rule:
+    def rule(self, sample: Sample, splits: int = _MOST_SPLITS, near: Rule = False) -> Rule:
         gains = sample.gains
         if len(gains) < _FEWEST_PATHS or gains.max() <= 0 or gains.min() >= 0:
             return bool(gains.sum() > 0)
         varied = [k for k, x in enumerate(sample.features) if x.std() > 1e-6 * (abs(x[0]) + 1e-3)]
         observed = [k for k in varied if k < self.decision.observed]
         plain: tuple[Rule, Array] = bool(gains.sum() > 0), np.zeros(len(gains))
-        rule, index = self._on_columns(sample, observed) if observed else plain
+        rule, index = self._on_columns(sample, observed, near) if observed else plain
         worth = Profile.of(index, gains).best_range()[0]
         if extras := self._extras(sample, index, varied):
             richer, other = self._on_columns(sample, observed + extras)
@@ -182,17 +193,22 @@ class Learner:
 
         def worth_apart(flag: Flag) -> float:
             on = sample.holds(flag)
-            return sum(Profile.of(index[x], gains[x]).best_range()[0] for x in (on, ~on))
+            profiles = [Profile.of(index[x], gains[x]) for x in (on, ~on)]
+            cuts = [profile.best_threshold()[1] for profile in profiles]
+            # Exercising sooner on the side where the index is lower makes a band along the line.
+            is_band = (cuts[0] < cuts[1]) == (index[on].mean() < index.mean())
+            is_band &= abs(index[on].mean() - index[~on].mean()) > 0.3 * index.std()
+            return sum(x.best_range()[0] for x in profiles) - bool(is_band) * _BAND_COST * self.least
 
         apart = {flag: worth_apart(flag) for flag in (self._flags(sample) if splits else ())}
-        if max(apart.values(), default=0) <= worth + 2 * self.least:
+        if max(apart.values(), default=0) <= worth + 5 * self.least:
             return rule
-        return self._split(sample, max(apart, key=apart.__getitem__), splits - 1)
+        return self._split(sample, max(apart, key=apart.__getitem__), splits - 1, rule)
 
-    def _split(self, sample: Sample, flag: Flag, splits: int) -> Rule:
+    def _split(self, sample: Sample, flag: Flag, splits: int, near: Rule) -> Rule:
         """Where one side only adds to the other's exercises, the whole still has one root."""
         on = sample.holds(flag)
-        then, otherwise = self.rule(sample.where(on), splits), self.rule(sample.where(~on), splits)
+        then, otherwise = (self.rule(sample.where(x), splits, near) for x in (on, ~on))
         when, unless = joined("and", flag, then), joined("and", opposite(flag), otherwise)
         exact, nested = (
             joined("or", when, unless),

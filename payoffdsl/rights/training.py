@@ -55,7 +55,7 @@ def _with_trend(edge: Edge, features: Sequence[Array]) -> Edge:
     )
     slopes = ((there - here) / NUDGE)[np.argsort(abs(here))[: NUDGED // 2]]
     usual = float(np.median(slopes))
-    if abs(usual) < 0.1 * centre_and_spread(here)[1] or any(
+    if abs(usual) < 0.02 * centre_and_spread(here)[1] or any(
         np.quantile(slopes / usual, [0.02, 0.1]) < [0, 0.2]
     ):
         return edge
