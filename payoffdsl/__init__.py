@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from payoffdsl.book.pricing import Book, price_book
     from payoffdsl.desk.backtest import Backtest, backtest
     from payoffdsl.desk.calibrate import Calibration, calibrate
+    from payoffdsl.desk.calibrate_rates import RateCalibration, calibrate_rates
     from payoffdsl.desk.compare import Comparison, compare
     from payoffdsl.desk.explain import Explanation, explain
     from payoffdsl.desk.ladder import Ladder, ladder
@@ -39,12 +40,14 @@ __all__ = [
     "Outcomes",
     "PayoffError",
     "Product",
+    "RateCalibration",
     "Replay",
     "Solution",
     "SurfaceFit",
     "Valuation",
     "backtest",
     "calibrate",
+    "calibrate_rates",
     "compare",
     "explain",
     "ladder",
@@ -68,6 +71,7 @@ _HOMES = {
     "book.pricing": "Book price_book",
     "desk.backtest": "Backtest backtest",
     "desk.calibrate": "Calibration calibrate",
+    "desk.calibrate_rates": "RateCalibration calibrate_rates",
     "desk.compare": "Comparison compare",
     "desk.explain": "Explanation explain",
     "desk.ladder": "Ladder ladder",

@@ -6,6 +6,7 @@ import random
 import numpy as np
 from support import market, text_of
 
+from payoffdsl.compiler.compilation import present_value
 from payoffdsl.engines.choice import choose_engine
 from payoffdsl.inputs.binding import bind
 
@@ -143,7 +144,8 @@ def as_written(product, market, bumps, paths, steps=None):
     bound = bind(product, market, steps, alone=True)
     compilation = bound.compilation
     kernel = compilation.kernel(
-        choose_engine(None), [compilation.due.present_value(compilation.payments)]
+        choose_engine(None),
+        [present_value(compilation.graph, compilation.due.discounts, compilation.payments)],
     )
     quotes = {name: float(value) for name, value in bound.inputs.items()}
     parts = compilation.setting.greeks(quotes)

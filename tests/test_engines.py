@@ -20,6 +20,7 @@ from support import (
 )
 
 import payoffdsl
+from payoffdsl.compiler.compilation import present_value
 from payoffdsl.engines import choice
 from payoffdsl.engines.program import program_of
 from payoffdsl.estimate.pricing import Pricing
@@ -57,7 +58,7 @@ def test_indicators_account_for_every_switch_that_aadc_finds(name, count):
     from payoffdsl.engines.aadc_engine import AadcKernel
 
     compilation = bind(*case(name), None).compilation
-    plain = compilation.due.present_value(compilation.payments)
+    plain = present_value(compilation.graph, compilation.due.discounts, compilation.payments)
     indicators = [node for node in postorder([plain], lambda x: x.flags & JUMP) if node.op == Op.GE]
     kernel = AadcKernel(
         program_of(compilation.simulation.realised([plain])), register_switches="jump"

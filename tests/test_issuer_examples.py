@@ -218,6 +218,10 @@ def test_every_bundled_product_prices_cleanly(name):
         payoffdsl.load_product(note), payoffdsl.load_market(quoted), paths=256, engine=None
     )
     assert [text for text in found.warnings if "NumPy" not in text] == []
-    assert any(x.value for key, x in found.greeks.items() if key.startswith("delta."))
+    assert any(
+        x.value
+        for key, x in found.greeks.items()
+        if key.startswith(("delta.", "hull_white.", "lmm."))
+    )
     assert "sample market" in quoted.read_text()
     assert note.read_text().startswith("# ")

@@ -26,17 +26,18 @@ def rights_of(bound: Bound) -> Rights | None:
     policy = bound.compilation.policy
     if not policy.decisions:
         return None
-    training, names = policy.training(bound.known), list(policy.simulation.models)
+    training, names = policy.training(bound.known), policy.underlyings
+    has_rates = bool(policy.simulation.rate_walks)
 
     def shown(x: Threshold) -> Threshold:
         levels: Mapping[str, Any] = {k: math.exp(getattr(x, k)) for k in ("level", "low", "high")}
-        return replace(x, **levels)
+        return x if has_rates else replace(x, **levels)
 
-    subject = f"the {training.measure} underlying" if names[1:] else names[0]
-    measure = f"{subject}, against its initial level"
-    return Rights(
-        training.shortfall, training.paths, measure, tuple(map(shown, training.thresholds))
-    )
+    subject = f"the {training.measure} underlying" if len(names) != 1 else names[0]
+    measure = subject if has_rates else f"{subject}, against its initial level"
+    # A share's performance and a rate are not on one scale.
+    boundary = () if has_rates and policy.simulation.models else training.thresholds
+    return Rights(training.shortfall, training.paths, measure, tuple(map(shown, boundary)))
 
 
 def boundary_tables(rights: Rights | None) -> list[Table]:

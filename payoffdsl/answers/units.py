@@ -16,9 +16,11 @@ _BY_KIND = {
     "rho": _BASIS_POINT,
     "dividend": _BASIS_POINT,
     "decrement": _BASIS_POINT,
+    "spread": _BASIS_POINT,
     "funding_spread": _BASIS_POINT,
     "correlation": (0.01, "per 0.01"),
     "heston": (0.01, "per 0.01"),
+    "mixing": (0.01, "per 0.01"),
 }
 Units = dict[str, tuple[float, str]]
 
@@ -50,6 +52,8 @@ def desk_unit(key: str, spots: Mapping[str, float], percents: set[str]) -> tuple
         ) / 1e4, "delta per 1% of spot"
     if kind == "hull_white":
         return _BASIS_POINT if key.endswith("sigma") else (0.01, "per 0.01")
+    if kind == "lmm":
+        return {"vol": _VOL_POINT, "shift": _BASIS_POINT}.get(key.split(".")[2], (0.01, "per 0.01"))
     if kind == "term" and subject.partition("[")[0] in percents:
         return 0.01, "per 1% of the term"
     return _BY_KIND.get(kind, (1.0, "per 1"))

@@ -165,7 +165,9 @@ def day_counter(name: str, span: Span | None) -> tuple[Any, int]:
     raise error(f"there is no day count `{name}`", span, "use one of " + ", ".join(_DAY_COUNTS))
 
 
-def year_fraction(start: datetime.date, end: datetime.date, name: str, span: Span) -> Fraction:
+def year_fraction(
+    start: datetime.date, end: datetime.date, name: str, span: Span | None
+) -> Fraction:
     counter, denominator = day_counter(name, span)
     years = counter.yearFraction(to_quantlib(start), to_quantlib(end))
     return Fraction(round(years * denominator), denominator)

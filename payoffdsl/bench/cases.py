@@ -70,6 +70,9 @@ def noisy_market() -> dict[str, Any]:
 def _model(name: str, vol: float) -> dict[str, Any]:
     if name == "heston":
         return {"heston": {"v0": vol**2, "kappa": 2, "theta": vol**2, "xi": 0.4, "rho": -0.5}}
+    if name == "local_stochastic":
+        heston = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.6}
+        return {**_model("local_vol", vol), "heston": heston}
     if name == "local_vol":
         vols = [smile(np.array(SMILE_STRIKES), days / 365, vol).round(6) for days in SMILE_DAYS]
         expiries = [f"{days}d" for days in SMILE_DAYS]
@@ -158,6 +161,24 @@ REFERENCES: dict[str, dict[str, tuple[tuple[float, ...], tuple[float, ...]]]] = 
             (0.0012, 0.0017, 0.00082, 0.072, 0.08, 0.079),
         ),
     },
+}
+
+
+RANGE_ACCRUAL = """\
+currency USD
+underlyings R
+terms:
+    start = 2026-01-01
+    fixings = every week after start until start + 10 years
+on every 3 months after start until start + 10 years:
+    pay 1.25 * average(1 if 2% <= R <= 5% else 0 over fixings since previous)
+    pay 100 if last else 0
+"""
+MARKET_MODEL = {
+    "date": TODAY,
+    "rates": {"USD": {"1y": 0.03, "5y": 0.033, "10y": 0.036}},
+    "underlyings": {"R": {"rate": {"currency": "USD", "tenor": "3m"}}},
+    "lmm": {"USD": {"tenor": "3m", "vol": {"1y": 0.3, "5y": 0.25, "10y": 0.2}, "decay": 0.1}},
 }
 
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 
 from payoffdsl.bench import cases
 from payoffdsl.bench.cases import PEER_CASES
 from payoffdsl.bench.rows import Reading
-from payoffdsl.bench.timer import Timer, loaded
+from payoffdsl.bench.timer import Timer, loaded, nearest_power_of_two
 from payoffdsl.desk.compare import compare
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import market_from_dict
+from payoffdsl.inputs.products import parse_product
 
 
 def bump(timer: Timer) -> Iterator[Reading]:
@@ -51,6 +55,30 @@ def models(timer: Timer) -> Iterator[Reading]:
             at_most=most,
             detail=detail,
         )
+
+
+def rates(timer: Timer) -> Iterator[Reading]:
+    inputs = parse_product(cases.RANGE_ACCRUAL), market_from_dict(cases.MARKET_MODEL)
+    paths = nearest_power_of_two(8192 * timer.seconds)
+    plain, full = (
+        min(timer.timed(inputs, paths=paths, greeks=x)[0].seconds.run for _ in range(2))
+        / paths
+        * 1e6
+        for x in ("none", "first")
+    )
+    name, detail = "first-order Greeks over a price: market model", f"{plain:.0f} to {full:.0f} µs"
+    yield Reading(name, full / plain, at_most=5, detail=detail)
+
+
+def leverage(timer: Timer) -> Iterator[Reading]:
+    case = cases.for_model("phoenix1", "local_vol")
+    bind(*loaded(case, "local_vol"), None)
+    started = time.perf_counter()
+    bind(*loaded(case, "local_stochastic"), None)
+    yield Reading("seconds to fit the leverage: phoenix1", time.perf_counter() - started, at_most=5)
+    local, mixed = (timer.per_path(case, model) for model in ("local_vol", "local_stochastic"))
+    name, detail = "local-stochastic over local vol: phoenix1", f"{local:.1f} to {mixed:.1f} µs"
+    yield Reading(name, mixed / local, at_most=4, detail=detail)
 
 
 def threads(timer: Timer) -> Iterator[Reading]:

@@ -20,6 +20,8 @@ SECTIONS: dict[str, Callable[[Timer], Iterator[Reading]]] = {
     "bump": scaling.bump,
     "dates": scaling.dates,
     "models": scaling.models,
+    "rates": scaling.rates,
+    "leverage": scaling.leverage,
     "threads": scaling.threads,
     "memory": whole_commands.memory,
     "start": whole_commands.start,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from payoffdsl.base.errors import Diagnostic
 from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.compiler.driver import compile_product
-from payoffdsl.compiler.market_doubts import beyond_their_ends, unconverted
+from payoffdsl.compiler.market_doubts import beyond_their_ends, one_factor_spreads, unconverted
 from payoffdsl.compiler.review import barriers_of, review
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
@@ -53,7 +53,11 @@ class Compiler:
             for entry in [entry for entry in self._recent if entry[0] == key]:
                 compilation = entry[1]
                 wanted = compilation.payoff.fixings
-                closes = {name: x for name, place in wanted.items() if (x := market.close(*place))}
+                closes = {
+                    name: x
+                    for name, place in wanted.items()
+                    if (x := market.close(*place)) is not None
+                }
                 inputs = {**compilation.facts.inputs, **literals, **closes, **quotes}
                 known = Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
                 if len(closes) == len(wanted) and compilation.facts.hold_for(known):
@@ -79,7 +83,9 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     compilation = bound.compilation
     simulation, payoff = compilation.simulation, compilation.payoff
     spots = {name: float(spot) for name, spot in market.spots.items()}
-    scales = compilation.extra(lint.scales, lambda: lint.scales(payoff, file, spots))
+    scales = compilation.extra(
+        lint.scales, lambda: lint.scales(payoff, file, spots, market.floating)
+    )
     barriers = compilation.extra(barriers_of, lambda: barriers_of(simulation, compilation.treated))
     spans = {name: getattr(market.assets[name].vol, "span", None) for name in simulation.models}
     found = review(simulation, barriers, bound.known, spans)
@@ -88,6 +94,7 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     found += (
         *doubts_about_rules(compilation.policy, bound.known),
         *beyond_their_ends(compilation, market),
+        *compilation.extra(one_factor_spreads, lambda: one_factor_spreads(compilation)),
         *compilation.extra(unconverted, lambda: unconverted(compilation)),
     )
     own = (*payoff.warnings, *lint.mismatched(scales, bound.known))

@@ -12,7 +12,7 @@ from payoffdsl.compiler.trials import ranges_in
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
 from payoffdsl.graph.growth import growth_of
-from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.nodes import Graph, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.jumps.boundaries import Boundaries
 from payoffdsl.jumps.removal import Treated, remove_jumps
@@ -47,12 +47,30 @@ class Due:
         conditions += [flow.condition for flow in self.flows]
         return [*self.payments, *self.discounts, *conditions]
 
-    def present_value(self, payments: Sequence[Node]) -> Node:
-        graph = self.payoff.graph
-        by_date: dict[Node, Node] = {}
-        for discount, payment in zip(self.discounts, payments, strict=True):
-            by_date[discount] = by_date.get(discount, graph.zero) + payment
-        return graph.total(discount * amount for discount, amount in by_date.items())
+
+def present_value(graph: Graph, discounts: Sequence[Node], payments: Sequence[Node]) -> Node:
+    by_date: dict[Node, Node] = {}
+    for discount, payment in zip(discounts, payments, strict=True):
+        by_date[discount] = by_date.get(discount, graph.zero) + payment
+    return graph.total(discount * amount for discount, amount in by_date.items())
+
+
+def with_moved_discounts(
+    payments: Sequence[Node], due: Due, simulation: Simulation
+) -> tuple[list[Node], list[Node]]:
+    """The payments, and the discounts still to apply. One that the line moves goes inside."""
+    if not simulation.moves_discounts:
+        return list(payments), due.discounts
+    graph, found = simulation.graph, []
+    for payment, flow in zip(payments, due.flows, strict=True):
+        discount = simulation.discount_level(flow.paid)
+        is_guarded = payment.op == Op.SELECT and payment.args[2] is graph.zero
+        found.append(
+            payment.args[0].select(payment.args[1] * discount, 0)
+            if is_guarded
+            else payment * discount
+        )
+    return found, [graph.one] * len(found)
 
 
 @dataclass(eq=False)
@@ -62,6 +80,7 @@ class Compilation:
     simulation: Simulation
     policy: Policy
     payments: list[Node]  # with continuous watches and rights spelt out
+    discounts: list[Node]  # by which what is `treated` is still to be multiplied
     fault: Node
     suspects: list[Node]
     treated: Treated
@@ -71,7 +90,7 @@ class Compilation:
     def __post_init__(self) -> None:
         self.graph, self.facts = self.payoff.graph, self.payoff.facts
         self.setting, self.flows = self.simulation.setting, self.due.flows
-        self.value = self.due.present_value(self.treated.values)
+        self.value = present_value(self.graph, self.discounts, self.treated.values)
         self.growth = growth_of(self.payments, self.facts)
         self._extras: dict[object, Any] = {}
 
@@ -87,11 +106,19 @@ class Compilation:
         """Nodes whose means are the events' probabilities."""
         simulation, facts = self.simulation, self.facts
         events = expand_watches(plain_watches(events, self.setting, facts), simulation)
-        counts = [event.select(1, 0) for event in self.policy.applied(events)]
-        return remove_jumps(counts, simulation, facts, ranges_in(simulation)).values
+        return self._means([event.select(1, 0) for event in self.policy.applied(events)])
+
+    def _means(self, nodes: Sequence[Node]) -> list[Node]:
+        return remove_jumps(nodes, self.simulation, self.facts, ranges_in(self.simulation)).values
+
+    def amounts(self) -> list[Node]:
+        """Nodes whose means are the payments', before discounting."""
+        return (
+            self._means(self.payments) if self.simulation.moves_discounts else self.treated.values
+        )
 
     def value_with_jumps(self) -> Node:
-        return self.due.present_value(self.treated.split)
+        return present_value(self.graph, self.discounts, self.treated.split)
 
     def kernel(self, engine: str, outputs: Sequence[Node]) -> Kernel:
         return self.extra(

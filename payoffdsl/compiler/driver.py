@@ -10,7 +10,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Hashable, Mapping
 
-from payoffdsl.compiler.compilation import Compilation, Due
+from payoffdsl.compiler.compilation import Compilation, Due, present_value, with_moved_discounts
 from payoffdsl.compiler.trials import ranges_in, sampler
 from payoffdsl.graph.faults import fault_code
 from payoffdsl.jumps.boundaries import boundaries_of
@@ -35,7 +35,7 @@ def compile_product(
     steps: int | None,
 ) -> Compilation:
     # product: the tree and the known fixings -> Payoff, cash flows over `level` leaves
-    payoff = checking.lower(file, History(market.date, market.close))
+    payoff = checking.lower(file, History(market.date, market.close, rates=market.floating))
     payoff.facts.inputs.update(quotes)
     payoff.facts.peek.origin = unmoved(payoff.facts.inputs, market)
     return _from_payoff(payoff, setting, steps, (terms.shape(file), setting, steps))
@@ -87,11 +87,24 @@ def _from_payoff(
     fault, suspects = fault_code(graph, payments, facts)
 
     # jumps: payments -> Treated, with their jumps integrated out along the line...
-    treated = remove_jumps(payments, simulation, facts, ranges_in(simulation), bool(decisions))
+    moved, discounts = with_moved_discounts(payments, due, simulation)
+    treated = remove_jumps(moved, simulation, facts, ranges_in(simulation), bool(decisions))
     # ...and Boundaries, to be searched for the payments that the line cannot take
-    boundaries = boundaries_of(due.present_value(treated.left_to_search), simulation, facts)
+    boundaries = boundaries_of(
+        present_value(graph, discounts, treated.left_to_search), simulation, facts
+    )
 
     lock = coarser.lock if coarser else threading.RLock()
     return Compilation(
-        payoff, due, simulation, policy, payments, fault, suspects, treated, boundaries, lock
+        payoff,
+        due,
+        simulation,
+        policy,
+        payments,
+        discounts,
+        fault,
+        suspects,
+        treated,
+        boundaries,
+        lock,
     )

@@ -27,23 +27,44 @@ def beyond_their_ends(compilation: Compilation, market: MarketData) -> Iterator[
             yield warning(f"{message}, but is needed until {day}", hint=hint)
 
 
+def _meetings(compilation: Compilation, *ops: Op) -> Iterator[tuple[Node, str, str]]:
+    """Each of these operations that joins one underlying to another, both ways round."""
+    names: dict[Node, frozenset[str]] = {}
+    for node in postorder(compilation.due.payments, lambda x: x.flags & LEVEL):
+        parts = [names.get(arg, frozenset()) for arg in node.args]
+        names[node] = (
+            frozenset([node.value[0]]) if node.op == Op.LEVEL else frozenset().union(*parts)
+        )
+        if node.op in ops and len(parts[0]) == len(parts[1]) == 1 and parts[0] != parts[1]:
+            yield from ((node, min(one), min(other)) for one, other in (parts, parts[::-1]))
+
+
+def one_factor_spreads(compilation: Compilation) -> list[Diagnostic]:
+    setting = compilation.setting
+    codes = {*setting.hull_white, *(code for code, model in setting.lmm if model.factors == 1)}
+    homes = {rate.name: rate.currency for rate in setting.floating if rate.currency in codes}
+    return [
+        warning(
+            f"under one factor, {one} and {other} move together, and their spread hardly moves",
+            hint=f"price it under [lmm.{homes[one]}], with several factors",
+        )
+        for one, other in dict.fromkeys(
+            x[1:] for x in (_meetings(compilation, Op.SUB, Op.GE) if homes else ())
+        )
+        if one < other and homes.get(one, "") == homes.get(other)
+    ]
+
+
 def unconverted(compilation: Compilation) -> list[Diagnostic]:
     """A share that is multiplied by an exchange rate is foreign, but its entry does not say so."""
     assets = compilation.setting.assets
     pairs = {x.name for x in assets if x.foreign_currency}
     plain = {x.name for x in assets if not x.currency}
-    names: dict[Node, frozenset[str]] = {}
-    found = {}
-    for node in (
-        postorder(compilation.due.payments, lambda x: x.flags & LEVEL) if pairs and plain else ()
-    ):
-        parts = [names.get(arg, frozenset()) for arg in node.args]
-        names[node] = (
-            frozenset([node.value[0]]) if node.op == Op.LEVEL else frozenset().union(*parts)
-        )
-        for one, other in (parts, parts[::-1]) if node.op in (Op.MUL, Op.DIV) else ():
-            if len(one) == len(other) == 1 and one <= plain and other <= pairs:
-                found[min(one)] = min(other)
+    found = {
+        one: other
+        for _, one, other in (_meetings(compilation, Op.MUL, Op.DIV) if pairs and plain else ())
+        if one in plain and other in pairs
+    }
     return [
         warning(
             f"{name} is converted by {pair}, but names no currency, so it earns the "

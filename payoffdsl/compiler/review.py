@@ -12,7 +12,7 @@ from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.graph.walk import rewrite
+from payoffdsl.graph.walk import leaves, rewrite
 from payoffdsl.jumps.removal import Treated
 from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.models.simulation import Simulation
@@ -23,10 +23,13 @@ Barriers = dict[tuple[Span | None, str, Node], float]
 
 def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
     """A strike that is still to be set is taken at today's spot."""
-    graph, found = (
-        simulation.graph,
-        [x for x in treated.roots.items() if x[1].barrier and x[0] in simulation.graph.origins],
-    )
+    graph, shares = simulation.graph, simulation.models
+    found = [
+        (comparison, root)
+        for comparison, root in treated.roots.items()
+        if root.barrier and comparison in graph.origins and root.barrier[0].asset in shares
+        if all(x.value[0] in shares for x in leaves([root.barrier[1]], Op.LEVEL, LEVEL))
+    ]
 
     def at_spot(node: Node, args: tuple[Node, ...]) -> Node | None:
         is_level = node.op == Op.LEVEL
@@ -89,6 +92,7 @@ def review(
         for name, model in simulation.models.items()
         for item in model.review(known)
     ]
+    found += [item for model in simulation.rates.values() for item in model.review(known)]
     if errors := [item for item in found if item.severity == "error"]:
         raise PayoffError(errors)
     problems = Collector()  # which keeps one warning for a barrier that steps

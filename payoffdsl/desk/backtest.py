@@ -17,7 +17,7 @@ from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import PayoffError, error, warning
 from payoffdsl.graph.nodes import Node
-from payoffdsl.inputs.histories import Histories, closes_for
+from payoffdsl.inputs.histories import Histories, closes_for, rate_names
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.fixings import Series
@@ -124,11 +124,13 @@ class _History:
             tree_of(self.product), History(datetime.date.max, close, day - self.start)
         )
 
-    def is_scale_free(self, day: datetime.date) -> bool:
+    def is_scale_free(self, day: datetime.date, rates: set[str]) -> bool:
         """Whether the product reads performances only, so that any day's levels can strike it."""
         found = []
         for scale in (Fraction(1), Fraction(1000), Fraction(1, 1000)):
-            payoff = self.launch(day, dict.fromkeys(self.closes, scale))
+            payoff = self.launch(
+                day, {x: Fraction(1) if x in rates else scale for x in self.closes}
+            )
             nodes: list[Node] = [flow.amount for flow in payoff.flows]
             nodes += [item.holds for item in payoff.trail if isinstance(item, Compared)]
             found.append([f"{float(payoff.facts.peek(node)):.9g}" for node in nodes])
@@ -161,7 +163,8 @@ def backtest(
     A product with printed levels needs the `market` for which it was written. Each launch's closes
     are then scaled to start at that market's levels.
     """
-    closes, notes = closes_for(product, history)
+    closes, notes = closes_for(product, history, data_of(market).floating if market else ())
+    rates = rate_names(product, data_of(market).floating if market else ())
     if rights := written_in(tree_of(product)):
         product = product.with_exercised([])
         message = (
@@ -176,13 +179,13 @@ def backtest(
     runs = _History(product, closes, _start(product, market))
     initial: dict[str, Fraction] = {}
     if market:
-        for name in closes:
+        for name in closes.keys() - rates:
             if not (
                 level := data_of(market).close(name, runs.start) or data_of(market).spots.get(name)
             ):
                 raise error(f"{data_of(market).name} has no underlying `{name}`")
             initial[name] = level
-    elif not runs.is_scale_free(days[0]):
+    elif not runs.is_scale_free(days[0], rates):
         hint = "give the market that it was written for, so that each launch is scaled to its spots"
         raise error(
             f"{product.name} uses absolute levels, which mean nothing on other dates", hint=hint
@@ -190,7 +193,8 @@ def backtest(
     launches = []
     for day in days:
         scales = {
-            name: initial[name] / closes[name][day] if initial else Fraction(1) for name in closes
+            name: initial[name] / closes[name][day] if name in initial else Fraction(1)
+            for name in closes
         }
         try:
             launches.append(_launch(day, runs.launch(day, scales)))

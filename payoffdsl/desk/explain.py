@@ -175,7 +175,9 @@ def _place(
 
 def _is_flat(compilation: Compilation) -> bool:
     setting = compilation.setting
-    return not (setting.hull_white or setting.quantos or setting.rates[0][1].dates) and all(
+    return not (
+        compilation.simulation.rates or setting.quantos or setting.rates[0][1].dates
+    ) and all(
         isinstance(asset.vol, Curve)
         and not (asset.vol.dates or asset.dividend_yield.dates or asset.cash_dividends)
         and not (asset.decrement or asset.decrement_points or asset.foreign_currency)

@@ -15,18 +15,25 @@ from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base import limits
-from payoffdsl.base.errors import Diagnostic, did_you_mean, error
+from payoffdsl.base.errors import Diagnostic, error
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.market.records import MarketData
-from payoffdsl.market.setting import lowest_vol, setting_for, vol_shifted
+from payoffdsl.inputs.scenarios import Mover, move_kind
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
 SPOTS = (0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)
 VOLS = (-0.04, -0.02, 0.0, 0.02, 0.04)
+RATES = (-0.01, -0.005, 0.0, 0.005, 0.01, 0.02)
+USUAL = {
+    "spot": SPOTS,
+    "vol": VOLS,
+    "rates": RATES,
+    "mixing": (0.0, 0.5, 1.0),
+    "days": (0, 7, 30, 91),
+}
 
 
 @dataclass(frozen=True)
@@ -44,14 +51,20 @@ class Ladder(Answer):
     warnings: tuple[str, ...]
     _spots: dict[str, float] = field(repr=False, compare=False)
     _percents: set[str] = field(repr=False, compare=False)
+    _kinds: dict[str, str | None] = field(repr=False, compare=False)
 
     def _records(self) -> list[dict[str, Any]]:
         return [plain_data(rung) for rung in self.rungs]
 
     def _label(self, axis: str, value: float) -> str:
-        if axis.partition(".")[0] == "vol":
-            return f"{100 * value:+.4g} pts"
-        is_percent = axis.partition(".")[0] == "spot" or axis.partition("[")[0] in self._percents
+        kind = self._kinds[axis]
+        if kind in ("vol", "skew", "correlation", "rates", "dividends"):
+            return (
+                f"{1e4 * value:+.4g}bp"
+                if kind in ("rates", "dividends")
+                else f"{100 * value:+.4g} pts"
+            )
+        is_percent = kind == "spot" or axis.partition("[")[0] in self._percents
         return f"{100 * value:.6g}%" if is_percent else f"{value:.6g}"
 
     def _tables(self) -> list[Table]:
@@ -61,9 +74,13 @@ class Ladder(Answer):
             if key.startswith(("delta.", "gamma.", "vega."))
             and key.partition(".")[2] in self._spots
         ]
+        if not self._spots or "rates" in self._kinds.values():
+            shown += [x for x in self.rungs[0].greeks if x.startswith("rho.") and x.count(".") == 1]
         scales = {key: units.desk_unit(key, self._spots, set())[0] for key in shown}
         note = f"In {self.currency}. Delta and gamma are per 1% of today's spot; vega per point."
         note += " Strikes stay fixed as spot moves."
+        note = note if self._spots else f"In {self.currency}. Rho is per basis point."
+        note += " Cash paid meanwhile is not in the price." * ("days" in self._kinds.values())
         first, *second = self.axes
 
         def cell(rung: Rung, key: str) -> str:
@@ -97,28 +114,12 @@ class Ladder(Answer):
         ]
 
 
-def _moved(market: MarketData, product: Product, axis: str, value: float) -> MarketData:
-    """Only the quotes move. Fixings stay, and so does today's, which may be a strike."""
-    kind, _, name = axis.partition(".")
-    if name and name not in product.underlyings:
-        raise error(
-            f"the product has no underlying `{name}`", hint=did_you_mean(name, product.underlyings)
-        )
-    quotes = dict(market.quotes)
-    for asset in (market.assets[x] for x in ([name] if name else product.underlyings)):
-        if kind == "spot":
-            if not 0 < value <= 10:
-                raise error(
-                    f"a spot ladder is in multiples of today's spot, not {value:g}",
-                    hint="write 80% or 0.8",
-                )
-            quotes[asset.spot] *= value
-        elif not lowest_vol(asset, quotes) + value >= 0 or value >= 1:
-            message = f"the vol of {asset.name} cannot be shifted by {100 * value:g} points"
-            raise error(message, hint="a vol ladder is in shifts: write -5% for five points less")
-        else:
-            quotes |= vol_shifted(asset, quotes, value)
-    return replace(market, quotes=quotes, unmoved=market.unmoved or market.quotes)
+def usual_axis(product: Product, market: Market) -> dict[str, Sequence[float]]:
+    return (
+        {"spot": SPOTS}
+        if spots_of(product, market)
+        else {f"rates.{data_of(market).floating[product.underlyings[0]].currency}": RATES}
+    )
 
 
 def ladder(
@@ -129,23 +130,24 @@ def ladder(
     greeks: str = "first",
     **options: Unpack[Options],
 ) -> Ladder:
-    """One or two axes: `spot` or `spot.A` in multiples, `vol` or `vol.A` in shifts, or a term."""
-    grid = {name: tuple(map(float, points)) for name, points in (axes or {"spot": SPOTS}).items()}
+    """One or two axes: a term; `spot` in multiples; `vol`, `rates`, `dividends`, `correlation`
+    or `skew` in shifts; `mixing`; or `days` passed. `spot.A` and the like move one alone."""
+    grid = {
+        name: tuple(map(float, points))
+        for name, points in (axes or usual_axis(product, market)).items()
+    }
     if len(grid) > 2 or not all(grid.values()):
         raise error("a ladder has one or two axes, each with at least one value")
     count = math.prod(map(len, grid.values()))
     limits.LADDER_RUNGS.check(count)
     sampling = Sampling.of(options)
-    setting_for(data_of(market), tree_of(product))
+    mover, kinds = Mover(product, data_of(market)), {x: move_kind(product, x) for x in grid}
     rungs: list[Rung] = []
     notes: list[Diagnostic] = []
     for point in itertools.product(*grid.values()):
-        at, varied, data = dict(zip(grid, point, strict=True)), product, data_of(market)
-        for axis, value in at.items():
-            if axis.partition(".")[0] in ("spot", "vol"):
-                data = _moved(data, product, axis, value)
-            else:
-                varied = varied.with_terms({axis.removeprefix("term."): value})
+        at = dict(zip(grid, point, strict=True))
+        varied = product.with_terms({x.removeprefix("term."): at[x] for x in at if not kinds[x]})
+        data = mover.moved({x: at[x] for x in at if kinds[x]}, is_strict=True)
 
         def progress(done: int, total: int) -> None:
             if sampling.progress:
@@ -159,5 +161,11 @@ def ladder(
     spots = spots_of(product, market)
     warnings = messages(product, options, sampling, *notes)
     return Ladder(
-        grid, tuple(rungs), product.currency, warnings, spots, units.percent_terms(tree_of(product))
+        grid,
+        tuple(rungs),
+        product.currency,
+        warnings,
+        spots,
+        units.percent_terms(tree_of(product)),
+        kinds,
     )

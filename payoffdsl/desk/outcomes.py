@@ -22,7 +22,6 @@ from payoffdsl.base.parallel import on_threads
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.measurement import Measurement, path_maker
 from payoffdsl.graph.nodes import Node
-from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import Market
 from payoffdsl.inputs.products import Product
@@ -188,10 +187,11 @@ class _Questions:
             x for day, x in zip(stops, calls, strict=True) if day < payoff.dates[-1]
         )
         self.nodes = [graph.total([*past, *compilation.payments]), compilation.value, life, early]
-        self.nodes.append(graph.total([*past, *compilation.treated.values]))
-        for chance, ((day, _), group) in zip(chances, self.flows.items(), strict=False):
-            expected = graph.total(compilation.treated.values[i] for i in group)
-            self.nodes += [chance, expected, expected * graph.leaf(Op.DISCOUNT, day)]
+        amounts, values = compilation.amounts(), compilation.treated.values
+        self.nodes.append(graph.total([*past, *amounts]))
+        for chance, group in zip(chances, self.flows.values(), strict=False):
+            expected, value = (graph.total(each[i] for i in group) for each in (amounts, values))
+            self.nodes += [chance, expected, value * compilation.discounts[group[0]]]
         self.nodes += chances[len(events) :]
 
 

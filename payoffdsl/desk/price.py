@@ -15,7 +15,7 @@ from payoffdsl.answers.rights import Rights, rights_of
 from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product.status import Status, status_of
@@ -115,7 +115,7 @@ def price(
         with batches_on(scheduler, product, market, sampling, greeks) as dispatch:
             figures = pricing.run(tolerance, dispatch)
     estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
-    spots = {name: float(bound.inputs[f"delta.{name}"]) for name in product.underlyings}
+    spots = spots_of(product, market)
     percents = units.percent_terms(tree_of(product))
     return Valuation(
         estimates.pop("price"),

@@ -152,6 +152,6 @@ def models_table(bound: Bound) -> Table:
         for name, model in simulation.models.items()
     ]
     rows += [
-        [f"{code} rates", "Hull-White", "reprices the curve"] for code in simulation.short_rates
+        [f"{code} rates", x.title, "reprices the curve"] for code, x in simulation.rates.items()
     ]
     return Table("Models", ["", "model", "fit"], rows, text_columns=(0, 1, 2))

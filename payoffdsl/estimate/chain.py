@@ -46,6 +46,8 @@ def _parameter_slopes(
     _, _, by_causes, causes = known.derivation(deriver)
     is_quote = np.array([cause.op == Op.INPUT for cause in causes])
     formulas = [cause for cause in causes if cause.op != Op.INPUT]
+    if not formulas:
+        return [cause.value for cause in causes], by_causes
     graph = compilation.graph
     chosen = compilation.extra(
         ("causes", deriver), lambda: graph.make(Op.LOOKUP, graph.leaf(Op.NORMAL, 0), *formulas)

@@ -18,6 +18,7 @@ def undefined(bound: Bound) -> list[str]:
     """Inputs at an edge of their range, such as a correlation of 1, where no derivative exists."""
     simulation, setting = bound.compilation.simulation, bound.compilation.setting
     names = [x for model in simulation.models.values() for x in model.undefined_greeks(bound.known)]
+    names += [x for model in simulation.rates.values() for x in model.undefined_greeks(bound.known)]
     if simulation.drivers.singular:
         drivers = {driver.name for driver in simulation.drivers.all}
         names += [
@@ -30,6 +31,11 @@ def headline(simulation: Simulation) -> list[str]:
     return [
         "price",
         *(f"{kind}.{name}" for kind in ("delta", "vega") for name in simulation.models),
+        *(
+            key.format(code)
+            for code in dict.fromkeys(rate.currency for rate in simulation.setting.floating)
+            for key in ("rho.{}", "hull_white.{}.sigma", "lmm.{}.vol")
+        ),
     ]
 
 

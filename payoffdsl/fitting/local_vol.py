@@ -8,6 +8,7 @@ expiry to the next. The penalty grows with the quotes' noise, which the fit itse
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 from collections.abc import Sequence
@@ -54,6 +55,15 @@ class LocalVolFit:
         lengths = np.diff([0.0, *(smile.years for smile in self.smiles)])
         variance = sum(gap * self.vols(i, x, every) ** 2 for i, gap in enumerate(lengths))
         return np.asarray(np.sqrt(variance / lengths.sum()))
+
+    def index_at(self, years: float) -> int:
+        return bisect.bisect_left([smile.years for smile in self.smiles], years)
+
+    def own(self, years: float) -> Array:
+        """A column for each coefficient that the local vol then depends on, which picks it out."""
+        index, mine = self.index_at(years), np.zeros(self.coefficients.shape, dtype=bool)
+        mine[index if index < len(mine) else slice(None)] = True
+        return np.eye(mine.size)[:, mine.ravel()]
 
     @functools.cached_property
     def quality(self) -> Quality:

@@ -10,7 +10,6 @@ Each map is written a·v + b·r + P(v / r), with r = √(v² + scale²), which n
 
 from __future__ import annotations
 
-import bisect
 import functools
 import itertools
 import math
@@ -22,23 +21,39 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.integrate import cumulative_simpson
+from scipy.interpolate import BSpline
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.fitting.local_vol import LocalVolFit
 from payoffdsl.fitting.tabulated import Tabulated
 
-_BUMP = 1e-6
+BUMP = 1e-6
 _DEVIATIONS = np.sinh(np.linspace(-1.6, 1.6, 121)) * 7 / math.sinh(1.6)
 _CHANCES = np.exp(-(_DEVIATIONS**2) / 2) * np.gradient(_DEVIATIONS) / math.sqrt(2 * math.pi)
 _WEIGHTS = (np.exp(-(_DEVIATIONS**2) / 6) + 1e-3) * np.sqrt(np.gradient(_DEVIATIONS))
 _SHOCKS, _SHOCK_CHANCES = np.polynomial.hermite_e.hermegauss(11)
-_SCALE = 2.2  # in deviations
+
+
+class _Span(NamedTuple):
+    """Where maps are fitted, in deviations of w."""
+
+    points: Array
+    weights: Array
+    scale: float
+
+
+_USUAL = _Span(_DEVIATIONS, _WEIGHTS, 2.2)
+# On a random clock, w has a narrow middle and long tails.
+_FAR = np.sinh(np.linspace(-4, 4, 141)) * 24 / math.sinh(4)
+_WIDE = _Span(_FAR, (1 + _FAR**2 / 4) ** -1.7 * np.sqrt(np.gradient(_FAR)), 1.8)
 _DEGREES = (3, 5, 7, 9, 12, 15)
 _MOST_DEGREE = 18
 _LEVEL_DEGREES = 4  # more for the maps to and from x, which a path needs less often
 _MISFIT = 3e-4  # of a map, in deviations
 _STEPS_PER_BEND = 7
 _MOST_STEPS = 32  # in one stretch
+LEVERS = 10
+_LEVER_REACH = 3.3  # deviations
 
 
 class Map(Enum):
@@ -48,6 +63,7 @@ class Map(Enum):
     PLACE_AT_END = "from x to w at its end"
     WITHIN = "from w at a step's end to w at the start of the stretch's next step"
     ONWARD = "the same, into the next stretch"
+    PER_CLOCK = "what w needs at a step's start for each year that a random clock runs over"
 
 
 class Stretch(NamedTuple):
@@ -65,6 +81,8 @@ class Stretch(NamedTuple):
 
     def size(self, kind: Map) -> int:
         """The scale, a, b, and P from its constant up."""
+        if kind is Map.PER_CLOCK:
+            return 1 + self.degree
         return 4 + self.degree + _LEVEL_DEGREES * (kind not in (Map.WITHIN, Map.ONWARD))
 
 
@@ -73,7 +91,7 @@ class LongSteps:
     """The start's w, and then each stretch's maps in the order of `Map`."""
 
     values: Array
-    slopes: Array  # by the fit's flattened coefficients
+    slopes: Array  # by the fit's flattened coefficients, and any further parameters
 
 
 def position(stretches: Sequence[Stretch], index: int, kind: Map) -> range:
@@ -84,26 +102,56 @@ def position(stretches: Sequence[Stretch], index: int, kind: Map) -> range:
     return range(first, first + stretches[index].size(kind))
 
 
-class _Coordinate:
+class Levers(NamedTuple):
+    """What a step needs beside the local vol, where the variance is random."""
+
+    logs: Array  # of the leverage: a cubic spline's coefficients, level in both wings
+    skew: float  # the covariance of the clock and the move, a year
+    growths: Array  # likewise, of what the level would gain over the step without a correction
+
+
+def _splines(deviations: Array) -> Array:
+    """A row for each point, and a column for each coefficient."""
+    knots = (np.arange(-3, LEVERS + 1) / (LEVERS - 3)) * 2 - 1
+    squashed = deviations / (deviations**6 + _LEVER_REACH**6) ** (1 / 6)
+    return np.asarray(BSpline(knots, np.eye(LEVERS), 3)(squashed))
+
+
+class Coordinate:
     """x and the drift of y, as functions of y, out to 7 deviations at the given time."""
 
-    def __init__(self, fit: LocalVolFit, years: float, measure: int, bumped: bool) -> None:
+    def __init__(
+        self,
+        fit: LocalVolFit,
+        years: float,
+        measure: int,
+        bumped: bool,
+        levers: Levers | None = None,
+    ) -> None:
+        """If `bumped`, its tables have a row for each coefficient that counts by then, and then
+        for each of the leverage's, and for the skew."""
         self.measure = measure
-        index = bisect.bisect_left([smile.years for smile in fit.smiles], years)
-        shape = fit.coefficients.shape
-        mine = np.zeros(shape, dtype=bool)
-        mine[index if index < len(mine) else slice(None)] = bumped
-        self._rows = np.append(0, np.cumsum(mine) * mine.ravel())[: 1 + bumped * mine.size]
-        coefficients = np.tile(fit.coefficients.ravel(), (1 + mine.sum(), 1))
-        coefficients[np.arange(1, len(coefficients)), np.flatnonzero(mine)] += _BUMP
+        index, shape = fit.index_at(years), fit.coefficients.shape
+        self.own = fit.own(years) if bumped else np.zeros((0, 0))
+        bumps = np.vstack([np.zeros(fit.coefficients.size), *self.own.T])
+        coefficients = fit.coefficients.ravel() + BUMP * bumps
         self.root_time = math.sqrt(years)
-        self.y = _DEVIATIONS * self.root_time
+        self.span = _WIDE if levers else _USUAL
+        self.y = self.span.points * self.root_time
         self.deviation = float(fit.vols(index, np.zeros(1))[0]) * self.root_time
         even = np.linspace(-7, 7, 281)
         x, spacing = (f(even) * self.deviation / 4 for f in (np.sinh, np.cosh))
         vols = fit.vols(index, x, coefficients.reshape(-1, *shape))
+        self.levers = levers
+        if levers:
+            plain = cumulative_simpson(spacing / vols[0], x=even, initial=0)
+            deviations = (plain - plain[len(even) // 2]) / self.root_time
+            logs = levers.logs + BUMP * np.eye(LEVERS + 1, LEVERS, -1)
+            factors = np.exp(logs @ _splines(deviations).T)
+            vols = np.vstack([vols * factors[0], vols[0] * factors[1:], vols[0] * factors[0]])
         ys = cumulative_simpson(spacing / vols, x=even, initial=0)
         at = Tabulated(even, ys - ys[:, len(even) // 2, None]).inverse(self.y[None])
+        self.splines = _splines(np.interp(at[0], even, deviations)) if levers else np.zeros(0)
         self.x = Tabulated(self.y, Tabulated(even, x[None])(at))
         vol = Tabulated(even, vols)(at)
         self.drift = Tabulated(
@@ -117,16 +165,28 @@ class _Coordinate:
         bends = abs(np.gradient(slope, self.y))
         return float(_CHANCES @ abs(slope) + (_CHANCES @ bends) ** (2 / 3))
 
-    def step(self, years: float) -> tuple[Tabulated, Tabulated]:
-        """x by w, at the start and at the end of a step."""
+    def step(self, years: float) -> tuple[Tabulated, Tabulated, Tabulated]:
+        """x by w, at the start and at the end of a step; and `Map.PER_CLOCK`."""
         y = self.y[None]
         for _ in range(2):
             y = y + self.drift(y + self.drift(y) * years / 8) * years / 4
-        end = self.x(y)
-        after = Tabulated(self.y, end)((self.y + _SHOCKS[:, None] * math.sqrt(years))[None])
-        growth = np.exp((after - end[:, None]) * self.measure).transpose(0, 2, 1) @ _SHOCK_CHANCES
-        start = end + np.log(growth / _SHOCK_CHANCES.sum()) * self.measure
-        return Tabulated(self.y, start[self._rows]), Tabulated(self.y, end[self._rows])
+        end = Tabulated(self.y, self.x(y))
+
+        def before(clock: float) -> Tabulated:
+            after = end((self.y + _SHOCKS[:, None] * math.sqrt(clock))[None])
+            growth = np.exp((after - end.rows[:, None]) * self.measure).transpose(0, 2, 1)
+            logs = np.log(growth @ _SHOCK_CHANCES / _SHOCK_CHANCES.sum())
+            return Tabulated(self.y, end.rows + logs * self.measure)
+
+        start = before(years)
+        lean = (before(2 * years).inverse(start.rows) - self.y) / years
+        if not self.levers:
+            return start, end, Tabulated(self.y, lean)
+        # A clock that runs with the move sees the drift of a little further along.
+        skews = self.levers.skew + BUMP * np.eye(len(lean))[:, -1:]
+        extra = Tabulated(self.y, lean)(self.y + skews) - lean
+        starts = start(self.y - extra * years) + self.splines @ self.levers.growths
+        return Tabulated(self.y, starts), end, Tabulated(self.y, lean + extra)
 
 
 def _approximated(
@@ -148,29 +208,42 @@ def _to_powers(degree: int) -> Array:
 
 
 class _Steps:
-    def __init__(self, coordinate: _Coordinate, stretch: Stretch) -> None:
+    def __init__(self, coordinate: Coordinate, stretch: Stretch, pulls: Array) -> None:
+        """`pulls` has a row for each parameter: how it moves each of the coordinate's bumps, and
+        then each of a leverage's growths."""
         self.coordinate = coordinate
-        self.start, self.end = coordinate.step((stretch.end - stretch.start) / stretch.steps)
+        tables = coordinate.step((stretch.end - stretch.start) / stretch.steps)
+        pulls, growths = np.hsplit(pulls, [len(tables[0].rows) - 1])
+        changes = [pulls @ (x.rows[1:] - x.rows[0]) for x in tables]
+        if coordinate.levers:
+            changes[0] += BUMP * growths @ coordinate.splines.T
+        self.start, self.end, self.per_clock = (
+            Tabulated(x.grid, np.vstack([x.rows[:1], x.rows[0] + change]))
+            for x, change in zip(tables, changes, strict=True)
+        )
 
     def map(self, kind: Map, stretch: Stretch, following: _Steps) -> tuple[Array, float]:
         """The misfit is in deviations of w."""
         w, degree = self.coordinate.y, stretch.size(kind) - 4
-        weights, scale = _WEIGHTS / self.coordinate.root_time, _SCALE * self.coordinate.root_time
+        span, root_time = self.coordinate.span, self.coordinate.root_time
+        weights, scale = span.weights / root_time, span.scale * root_time
+        if kind is Map.PER_CLOCK:
+            return _approximated(w, self.per_clock.rows, weights, scale, degree)[0], 0.0
         table = self.start if kind in (Map.LOG_AT_START, Map.PLACE_AT_START) else self.end
         if kind in (Map.LOG_AT_START, Map.LOG_AT_END):
             slopes = table.slope(w).clip(1e-3 * self.coordinate.deviation)
             return _approximated(w, table.rows, weights / slopes, scale, degree)
         if kind in (Map.PLACE_AT_START, Map.PLACE_AT_END):
-            x, scale = table.rows[:1], _SCALE * self.coordinate.deviation
+            x, scale = table.rows[:1], span.scale * self.coordinate.deviation
             return _approximated(x[0], table.inverse(x), weights, scale, degree)
         target = (self if kind is Map.WITHIN else following).start
         return _approximated(w, target.inverse(table.rows), weights, scale, degree)
 
 
 def _each(
-    stretches: Sequence[Stretch], coordinates: Sequence[_Coordinate]
+    stretches: Sequence[Stretch], coordinates: Sequence[Coordinate], pulls: Sequence[Array] = ()
 ) -> list[tuple[Stretch, _Steps, _Steps]]:
-    steps = list(map(_Steps, coordinates, stretches))
+    steps = list(map(_Steps, coordinates, stretches, pulls or [x.own for x in coordinates]))
     return list(zip(stretches, steps, [*steps[1:], steps[-1]], strict=True))
 
 
@@ -183,7 +256,7 @@ def _steps_needed(start: float, end: float, bend: float) -> int:
 @functools.lru_cache(maxsize=256)
 def plan(fit: LocalVolFit, marks: tuple[float, ...], measure: int) -> tuple[Stretch, ...]:
     """As many steps between the marks, and as high a degree, as this local vol needs."""
-    coordinates = [_Coordinate(fit, end, measure, bumped=False) for end in marks]
+    coordinates = [Coordinate(fit, end, measure, bumped=False) for end in marks]
     stretches = [
         Stretch(start, end, _steps_needed(start, end, coordinate.bend), measure)
         for (start, end), coordinate in zip(
@@ -203,7 +276,13 @@ def plan(fit: LocalVolFit, marks: tuple[float, ...], measure: int) -> tuple[Stre
 
 @functools.lru_cache(maxsize=48)
 def long_steps(fit: LocalVolFit, stretches: tuple[Stretch, ...]) -> LongSteps:
-    each = _each(stretches, [_Coordinate(fit, x.end, x.measure, bumped=True) for x in stretches])
+    return maps_of(stretches, [Coordinate(fit, x.end, x.measure, bumped=True) for x in stretches])
+
+
+def maps_of(
+    stretches: Sequence[Stretch], coordinates: Sequence[Coordinate], pulls: Sequence[Array] = ()
+) -> LongSteps:
+    each = _each(stretches, coordinates, pulls)
     maps = [steps.map(kind, x, following)[0] for x, steps, following in each for kind in Map]
     rows = np.hstack([each[0][1].start.inverse(np.zeros((1, 1))), *maps])
-    return LongSteps(rows[0], (rows[1:] - rows[0]).T / _BUMP)
+    return LongSteps(rows[0], (rows[1:] - rows[0]).T / BUMP)

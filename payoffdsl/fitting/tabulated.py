@@ -36,6 +36,12 @@ class Tabulated:
     def slope(self, points: Array) -> Array:
         return np.asarray(self._first(self._inside(points), 1))
 
+    def first(self, points: Array) -> Array:
+        """Row 0 alone."""
+        found, is_outside = self._first(inside := self._inside(points)), inside != points
+        found[is_outside] += self.slope(inside[is_outside]) * (points - inside)[is_outside]
+        return np.asarray(found)
+
     def __call__(self, points: Array) -> Array:
         inside = self._inside(points[0])
         return np.asarray(self._all(inside) + self.slope(inside) * (points - inside))

@@ -28,4 +28,6 @@ def bind(
 
 
 def spots_of(product: Product, market: Market) -> dict[str, float]:
-    return {name: float(data_of(market).spots[name]) for name in product.underlyings}
+    """Of the underlyings that are not rates."""
+    spots = data_of(market).spots
+    return {name: float(spots[name]) for name in product.underlyings if name in spots}

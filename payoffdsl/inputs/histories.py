@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from payoffdsl.base.errors import Diagnostic, did_you_mean, error
@@ -11,19 +11,31 @@ from payoffdsl.base.files import PathLike
 from payoffdsl.base.sheets import read_sheet
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.fixings import Fixings, Series, read_fixings
+from payoffdsl.market.rate_indices import looks_like_a_rate
+from payoffdsl.product.lint import rates_in
 
 # One file, several, or a file for each underlying by its name.
 Histories = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
 
-def closes_for(product: Product, given: Histories) -> tuple[dict[str, Series], list[Diagnostic]]:
+def rate_names(product: Product, known: Iterable[str]) -> set[str]:
+    """Those `known` to be rates, and those that are named or used as one."""
+    return {*known, *filter(looks_like_a_rate, product.underlyings), *rates_in(tree_of(product))}
+
+
+def closes_for(
+    product: Product, given: Histories, rates: Iterable[str] = ()
+) -> tuple[dict[str, Series], list[Diagnostic]]:
     names, fixings = product.underlyings, Fixings()
+    rates = rate_names(product, rates)
     paths = [given] if isinstance(given, str | os.PathLike) else given
     for key in paths:
         if isinstance(paths, Mapping):
-            found = read_fixings(read_sheet(Path(paths[str(key)])), [str(key)], is_assigned=True)
+            found = read_fixings(
+                read_sheet(Path(paths[str(key)])), [str(key)], rates, is_assigned=True
+            )
         else:
-            found = read_fixings(read_sheet(Path(key)), names)
+            found = read_fixings(read_sheet(Path(key)), names, rates)
         fixings = fixings.joined(found)
     shown = ", ".join(map(str, paths.values() if isinstance(paths, Mapping) else paths))
     for underlying in tree_of(product).underlyings:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime
 import math
 from collections.abc import Container, Iterable, Mapping
+from fractions import Fraction
 
 from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import YEAR, Curves
-from payoffdsl.market.records import Asset, MarketData, Surface
+from payoffdsl.market.records import Asset, Curve, MarketData, Surface
 from payoffdsl.market.setting import Setting
 from payoffdsl.market.strikes import Carry
 
@@ -48,3 +49,13 @@ def carry_of(setting: Setting, quotes: Mapping[str, float], day: datetime.date) 
     time, rate = curves.time(day), curves.rates[setting.currency]
     forward = known(Cash(setting.assets[0], curves).forward(time))
     return Carry(time / YEAR, float(forward), math.exp(-known(curves.accrued(rate, 0, time))))
+
+
+def curves_of(date: datetime.date, rates: Mapping[str, Curve]) -> Curves:
+    return Curves(Graph(), Setting(date, "", (), tuple(rates.items()), (), (), (), False))
+
+
+def todays_rates(market: MarketData) -> dict[str, Fraction]:
+    curves, known = curves_of(market.date, market.rates), Known(market.quotes)
+    rates = {name: known(curves.par_rate(x, market.date)) for name, x in market.floating.items()}
+    return {name: Fraction(f"{float(rate):.12f}") for name, rate in rates.items()}

@@ -5,10 +5,12 @@ from __future__ import annotations
 import bisect
 import datetime
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Graph, Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.market.rate_indices import Rate
 from payoffdsl.market.records import Asset, Curve
 from payoffdsl.market.setting import Setting
 
@@ -49,7 +51,7 @@ class Curves:
     def times(self, curve: Curve) -> list[float]:
         return [self.time(day) for day in curve.dates]
 
-    def _zero_rate(self, curve: Curve, time: float) -> Node:
+    def linear(self, curve: Curve, time: float) -> Node:
         times = self.times(curve)
         after = bisect.bisect_left(times, time)
         if after in (0, len(times)):
@@ -60,10 +62,21 @@ class Curves:
 
     def accrued(self, curve: Curve, start: float, end: float) -> Node:
         """The integral of the instantaneous rate."""
-        early, late = self._zero_rate(curve, start), self._zero_rate(curve, end)
+        early, late = self.linear(curve, start), self.linear(curve, end)
         if early is late:
             return late * ((end - start) / YEAR)
         return late * (end / YEAR) - early * (start / YEAR)
+
+    def par_rate(
+        self, rate: Rate, fixed: datetime.date, beyond: Callable[[float], Node] | None = None
+    ) -> Node:
+        """On today's curve; or where rates up to each time come to this much `beyond` it."""
+        dates, fractions = rate.periods(fixed)
+        times, curve = [*map(self.time, dates)], self.rates[rate.currency]
+        logs = [self.accrued(curve, 0, time) + (beyond(time) if beyond else 0) for time in times]
+        bonds = [(logs[0] - log).exp() for log in logs[1:]]
+        annuity = self.graph.dot([*map(self.graph.const, fractions)], bonds)
+        return (1 - bonds[-1]) / annuity + (self.quote(rate.spread) if rate.spread else 0)
 
     def _variance_before(self, curve: Curve, after: int) -> Node:
         """A year, between quote `after` and the one before it."""

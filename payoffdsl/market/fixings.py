@@ -6,7 +6,7 @@ import datetime
 import functools
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
@@ -27,6 +27,7 @@ _LEVELS = (
     "clôture", "dernier", "cierre", "último", "收盘", "收盘价", "收市", "終値", "종가",
 )  # fmt: skip
 _ADJUSTED = ("adj close", "adjusted close", "adjclose")
+_LEAST_PERCENT = Fraction(3, 10)  # no rate is this high
 _SAMPLE = 300  # rows that tell what a column holds
 
 Series = dict[datetime.date, Fraction]
@@ -147,7 +148,7 @@ class _ClosesSheet:
             return None
         return column, range(len(self.body))
 
-    def closes(self, name: str, column: int, indices: Sequence[int]) -> Series:
+    def closes(self, name: str, column: int, indices: Sequence[int], is_rate: bool) -> Series:
         indices = [i for i in indices if not is_blank(self.body[i].cell(column))]
         places = [(self.body[i], column) for i in indices]
         series: Series = {}
@@ -155,7 +156,7 @@ class _ClosesSheet:
             indices, places, self.sheet.numbers(places, self.hints), strict=True
         ):
             day = self.days[i]
-            if close.numerator <= 0:
+            if close.numerator <= 0 and not is_rate:
                 hint = "leave the cell empty if there was no close"
                 raise error(
                     f"the close of {name} on {day} is not positive", self.sheet.span(*place), hint
@@ -175,7 +176,9 @@ class _ClosesSheet:
         return warning(f"{name} is read from `{read}`, and not from the adjusted close", span)
 
 
-def read_fixings(sheet: Sheet, names: Sequence[str], is_assigned: bool = False) -> Fixings:
+def read_fixings(
+    sheet: Sheet, names: Sequence[str], rates: Container[str], is_assigned: bool = False
+) -> Fixings:
     """Only these underlyings' closes are read. A file that names none is for the one that its own
     name holds, or for the only one; or it `is_assigned` to it."""
     history, words = (
@@ -197,7 +200,13 @@ def read_fixings(sheet: Sheet, names: Sequence[str], is_assigned: bool = False) 
             )
     for name, (column, indices) in found.items():
         try:
-            fixings.series[name] = history.closes(name, column, indices)
+            series = fixings.series[name] = history.closes(name, column, indices, name in rates)
+            if name in rates and max(map(abs, series.values()), default=0) >= _LEAST_PERCENT:
+                fixings.series[name] = {day: rate / 100 for day, rate in series.items()}
+                message = f"the fixings of {name} are read as percentages"
+                fixings.notes[name] = warning(
+                    message, sheet.span(history.header), "write the % sign"
+                )
         except PayoffError as cause:
             fixings.series[name] = cause
         if note := history.note(name, column):

@@ -58,7 +58,7 @@ def with_wings(quotes: Sequence[RawQuote]) -> list[RawQuote]:
     return plain
 
 
-def _is_gap(item: Entry) -> bool:
+def is_gap(item: Entry) -> bool:
     value = item.value
     if isinstance(value, str):
         return is_blank(value.strip())
@@ -98,5 +98,5 @@ def inline_quotes(entry: Entry, problems: Collector) -> list[RawQuote]:
         RawQuote(expiry, strike, value)
         for expiry, own, row in zip(expiries, strikes, rows, strict=True)
         for strike, value in zip(own, row, strict=True)
-        if not _is_gap(value)
+        if not is_gap(value)
     ]

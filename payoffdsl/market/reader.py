@@ -12,13 +12,23 @@ from fractions import Fraction
 
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean, error, warning
 from payoffdsl.base.sheets import Sheet, heading_key
-from payoffdsl.market.alone import carry_of, home_currency
+from payoffdsl.market.alone import carry_of, home_currency, todays_rates
 from payoffdsl.market.bootstrap import bootstrapped
 from payoffdsl.market.curve_sheets import curve_in, dividends_in
 from payoffdsl.market.entries import Entry
 from payoffdsl.market.fixings import Fixings, read_fixings
+from payoffdsl.market.rate_indices import Rate, looks_like_a_rate, read_rate, tenor_in
+from payoffdsl.market.rate_options import RateOption, read_options
 from payoffdsl.market.raw_quotes import inline_quotes
-from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
+from payoffdsl.market.records import (
+    HESTON_PARAMETERS,
+    Asset,
+    Curve,
+    Heston,
+    Lmm,
+    MarketData,
+    Surface,
+)
 from payoffdsl.market.setting import Setting
 from payoffdsl.market.strikes import Carry
 from payoffdsl.market.surfaces import SurfaceReader
@@ -30,12 +40,16 @@ _SECTIONS = (
     "rates",
     "underlyings",
     "hull_white",
+    "lmm",
+    "caplets",
+    "swaptions",
     "fx",
     "correlations",
 )
 _ASSET_KEYS = [
     "vol",
     "heston",
+    "mixing",
     "dividend_yield",
     "dividends",
     "currency",
@@ -45,19 +59,13 @@ _ASSET_KEYS = [
 ]
 
 
-_RATE_NAMES = re.compile(
-    r"(?<![a-z])(sofr|estr|€str|euribor|libor|sonia|saron|tonar?|fed ?funds|cms\d+y?)(?![a-z])",
-    re.I,
-)
-
-
 def read_market(document: Entry, open_sheet: Callable[[str], Sheet]) -> MarketData:
     """`open_sheet` gives the fixings or surface file that the market names."""
     problems = Collector()
     with problems:
         market = _Reader(document, open_sheet, problems).read()
     problems.raise_errors()
-    return replace(market, warnings=problems.warnings)
+    return replace(market, warnings=problems.warnings, todays_rates=todays_rates(market))
 
 
 class _Reader:
@@ -73,6 +81,9 @@ class _Reader:
         self.rates: dict[str, Curve] = {}
         self.doubts: dict[str, Diagnostic] = {}
         self.hull_white: set[str] = set()
+        self.floating: dict[str, Rate] = {}
+        self.lmm: dict[str, Lmm] = {}
+        self.rate_options: dict[str, tuple[RateOption, ...]] = {}
         self.fx_vols: dict[str, Curve] = {}
         self.correlations: dict[frozenset[str], float] = {}
         self.default_correlation: float | None = None
@@ -82,6 +93,9 @@ class _Reader:
             ("rates", self.rate),
             ("underlyings", self.underlying),
             ("hull_white", self.short_rate),
+            ("lmm", self.market_model),
+            ("caplets", self.options),
+            ("swaptions", functools.partial(self.options, is_swaption=True)),
             ("fx", self.exchange_rate),
             ("correlations", self.correlation),
         ):
@@ -107,6 +121,9 @@ class _Reader:
             places={name: span for name, span in spans.items() if span},
             warnings=(),
             doubts=self.doubts,
+            floating=self.floating,
+            lmm=self.lmm,
+            rate_options=self.rate_options,
         )
 
     def section(self, name: str) -> dict[str, Entry]:
@@ -118,25 +135,33 @@ class _Reader:
             return Fixings()
         if not isinstance(entry.value, Mapping):
             files = entry.rows() if isinstance(entry.value, list) else [entry]
-            found = [read_fixings(self.open_sheet(x.path_text()), [*self.assets]) for x in files]
+            names = [*self.assets, *self.floating]
+            found = [
+                read_fixings(self.open_sheet(x.path_text()), names, self.floating) for x in files
+            ]
         else:
             found = [self.own_fixings(name, closes) for name, closes in entry.items().items()]
         return functools.reduce(Fixings.joined, found, Fixings())
 
     def own_fixings(self, name: str, entry: Entry) -> Fixings:
-        if name not in self.assets:
-            name = next((x for x in self.assets if heading_key(x) == heading_key(name)), name)
+        if name not in (names := [*self.assets, *self.floating]):
+            name = next((x for x in names if heading_key(x) == heading_key(name)), name)
         if isinstance(entry.value, str):
-            return read_fixings(self.open_sheet(entry.path_text()), [name], is_assigned=True)
-        return Fixings({name: {day: _positive(close) for day, close in entry.dated(self.date)}})
+            return read_fixings(
+                self.open_sheet(entry.path_text()), [name], self.floating, is_assigned=True
+            )
+        read = _as_rate if name in self.floating else _positive
+        return Fixings({name: {day: read(close) for day, close in entry.dated(self.date)}})
 
     def quote(self, key: str, entry: Entry, kind: str) -> str:
-        value = self.quotes[key] = entry.number(0) if kind == "vol" else entry.number()
+        value = self.quotes[key] = entry.number(0) if kind.endswith("vol") else entry.number()
         self.doubt(value, entry, kind)
         return key
 
     def doubt(self, value: float, entry: Entry, kind: str) -> None:
-        if abs(value) >= {"vol": 3, "variance": 2, "rate vol": 0.2}.get(kind, 0.5):
+        if abs(value) >= {"vol": 3, "forward vol": 1.5, "variance": 2, "rate vol": 0.2}.get(
+            kind, 0.5
+        ):
             message, hint = (
                 f"a {kind} of {value:g} means {100 * value:g}%",
                 f'did you mean "{value:g}%"?',
@@ -220,13 +245,34 @@ class _Reader:
             self.quotes[f"heston.{name}.{parameter}"] = max(value, least)
         return Heston(f"heston.{name}")
 
+    def stochastic(self, name: str, vol: object, keys: Mapping[str, Entry]) -> tuple[str, ...]:
+        is_mixed = isinstance(vol, Surface) and "heston" in keys
+        if not is_mixed and keys.keys() >= {"vol", "heston"}:
+            hint = "keep one of the two, or give `vol` strikes for local-stochastic volatility"
+            raise keys["heston"].wrong(
+                "goes alone or with a surface, and not both with a plain `vol`", hint
+            )
+        if not is_mixed:
+            if "mixing" in keys:
+                raise keys["mixing"].wrong("needs both a surface under `vol`, and `heston`")
+            return ()
+        heston = self.heston(name, keys["heston"])
+        self.quotes[f"mixing.{name}"] = keys.get("mixing", Entry(1)).number(0, 2)
+        return *(f"{heston.key}.{parameter}" for parameter in HESTON_PARAMETERS), f"mixing.{name}"
+
     def underlying(self, name: str, entry: Entry, is_exchange_rate: bool = False) -> None:
+        if "rate" in map(str.lower, entry.items()):
+            given = entry.keys(["rate"], [], self.problems)["rate"]
+            rate, quotes = read_rate(name, given, self.problems)
+            self.with_a_curve(rate.currency, given)
+            self.floating[name] = rate
+            return self.quotes.update(quotes)
         keys = entry.keys(["spot"], _ASSET_KEYS, self.problems)
         self.spots[name] = _positive(keys["spot"])
         self.quotes[f"delta.{name}"] = float(self.spots[name])
-        if ("vol" in keys) == ("heston" in keys):
+        if not keys.keys() & {"vol", "heston"}:
             if len(keys) == len(entry.items()):
-                raise entry.wrong("needs either `vol` or `heston`, and not both")
+                raise entry.wrong("needs `vol` or `heston`")
             return
         dividends = []
         if "dividends" in keys and (file := keys["dividends"].file_name()):
@@ -258,17 +304,48 @@ class _Reader:
             if "vol" in keys
             else self.heston(name, keys["heston"])
         )
-        self.assets[name] = replace(asset, vol=vol)
-        if _RATE_NAMES.search(name) or "%" in str(keys["spot"].value):
+        self.assets[name] = replace(asset, vol=vol, stochastic=self.stochastic(name, vol, keys))
+        if looks_like_a_rate(name) or "%" in str(keys["spot"].value):
             message = f"{name} looks like an interest rate, but is modelled as a share"
             self.doubts[name] = warning(
-                message, entry.span, "a share grows at the rate of interest"
+                message, entry.span, 'in place of `spot` and `vol`, write rate = "SOFR", or a table'
             )
 
+    def with_a_curve(self, name: str, entry: Entry) -> str:
+        if (currency := name.upper()) not in map(str.upper, self.section("rates")):
+            raise entry.wrong(
+                f"has no curve to fit: there is no {currency} rate",
+                f"add `{currency} = ...` under [rates]",
+            )
+        return currency
+
+    def options(self, name: str, entry: Entry, is_swaption: bool = False) -> None:
+        currency = self.with_a_curve(name, entry)
+        found = read_options(currency, entry, is_swaption, self.date, self.problems)
+        self.rate_options[currency] = (*self.rate_options.get(currency, ()), *found)
+
+    def market_model(self, name: str, entry: Entry) -> None:
+        keys = entry.keys(["tenor", "vol", "decay"], ["shift", "factors"], self.problems)
+        currency, (months, days) = self.with_a_curve(name, entry), tenor_in(keys["tenor"])
+        if currency in map(str.upper, self.section("hull_white")):
+            raise entry.wrong(
+                f"is a second model for {currency}", f"keep it or [hull_white.{currency}]"
+            )
+        if days or months > 24:
+            raise keys["tenor"].wrong("must be whole months, up to two years")
+        factors = keys["factors"].number(1, 40) if "factors" in keys else None
+        if factors and factors % 1:
+            raise keys["factors"].wrong("must be a whole number")
+        self.quotes[f"lmm.{currency}.decay"] = keys["decay"].number(0, 10)
+        self.quotes[f"lmm.{currency}.shift"] = keys.get("shift", Entry(0)).number(0, 0.25)
+        vol = self.curve(f"lmm.{currency}.vol", keys["vol"], "forward vol")
+        self.lmm[currency] = Lmm(months, vol, int(factors) if factors else None)
+
     def short_rate(self, name: str, entry: Entry) -> None:
-        keys, currency = entry.keys(["a", "sigma"], [], self.problems), name.upper()
-        if currency not in map(str.upper, self.section("rates")):
-            raise entry.wrong("has no curve to fit", f"add `{currency} = ...` under [rates]")
+        keys, currency = (
+            entry.keys(["a", "sigma"], [], self.problems),
+            self.with_a_curve(name, entry),
+        )
         self.quotes[f"hull_white.{currency}.a"] = keys["a"].number(-1, 10)
         self.quotes[f"hull_white.{currency}.sigma"] = keys["sigma"].number(0)
         self.doubt(keys["sigma"].number(), keys["sigma"], "rate vol")
@@ -303,6 +380,9 @@ class _Reader:
             stranger = next((x for x in halves[0] if x not in known), name) if halves else name
             hint = did_you_mean(stranger, [*known, "default"]) or 'write a pair as "A/B"'
             raise entry.wrong("is not a pair of this market's underlyings or currencies", hint)
+        for rate in (self.floating[x] for x in pair if x in self.floating):
+            hint = f'rates move with their model: correlate a share with "{rate.currency}"'
+            raise entry.wrong(f"names {rate.name}, which is a rate", hint)
         if self.correlations.setdefault(pair, entry.number(-1, 1)) != entry.number():
             raise entry.wrong("is given twice, with different values")
 
@@ -310,4 +390,9 @@ class _Reader:
 def _positive(entry: Entry) -> Fraction:
     if entry.exact() <= 0:
         raise entry.wrong("must be above zero")
+    return entry.exact()
+
+
+def _as_rate(entry: Entry) -> Fraction:
+    entry.number(-0.1, 0.5)
     return entry.exact()

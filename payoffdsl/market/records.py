@@ -11,6 +11,8 @@ from fractions import Fraction
 
 from payoffdsl.base.errors import Diagnostic, Span
 from payoffdsl.market.fixings import Fixings
+from payoffdsl.market.rate_indices import Rate
+from payoffdsl.market.rate_options import RateOption
 
 HESTON_PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 
@@ -30,6 +32,7 @@ class Surface:
     expiries: tuple[datetime.date, ...]
     strikes: tuple[tuple[float, ...], ...]  # for each expiry
     span: Span | None = field(default=None, compare=False)
+    by_tenor: frozenset[datetime.date] = frozenset()  # the expiries that were given as tenors
 
     def quote(self, expiry: datetime.date, strike: float) -> str:
         return f"{self.key}.{expiry}.{strike:.10g}"
@@ -50,6 +53,15 @@ class Heston:
 
 
 @dataclass(frozen=True)
+class Lmm:
+    """A LIBOR market model. Its other quotes are named after its vols'."""
+
+    months: int  # of each forward
+    vol: Curve
+    factors: int | None
+
+
+@dataclass(frozen=True)
 class Asset:
     name: str
     vol: Curve | Surface | Heston
@@ -59,6 +71,7 @@ class Asset:
     decrement_points: str | None = None
     currency: str | None = None
     foreign_currency: str | None = None  # an exchange rate earns this currency's interest
+    stochastic: tuple[str, ...] = ()  # beside a surface: the quotes of a variance, and its mixing
 
     @property
     def spot(self) -> str:
@@ -83,7 +96,22 @@ class MarketData:
     doubts: Mapping[str, Diagnostic]  # by underlying, for the products that use it
     unmoved: Mapping[str, float] | None = None  # the quotes as read, if a ladder has moved them
     ends: Mapping[str, datetime.date] = field(default_factory=dict)  # of QuantLib's curves
+    floating: Mapping[str, Rate] = field(default_factory=dict)  # the underlyings that are rates
+    todays_rates: Mapping[str, Fraction] = field(default_factory=dict)  # theirs, on the curve
+    lmm: Mapping[str, Lmm] = field(default_factory=dict)
+    rate_options: Mapping[str, tuple[RateOption, ...]] = field(default_factory=dict)
+    closes_today: Mapping[str, Fraction] = field(default_factory=dict)  # of a scenario
+    earlier: MarketData | None = None  # from which days have passed, each closing as today does
+
+    @property
+    def levels(self) -> dict[str, Fraction]:
+        """Of every underlying, today."""
+        return {**self.spots, **self.todays_rates}
 
     def close(self, underlying: str, day: datetime.date) -> Fraction | None:
+        if self.earlier and day <= self.earlier.date:
+            return self.earlier.close(underlying, day)
+        if underlying in self.closes_today and (self.earlier or day == self.date):
+            return self.closes_today[underlying]
         fixing = self.fixings.of(underlying).get(day)
-        return self.spots.get(underlying) if fixing is None and day == self.date else fixing
+        return self.levels.get(underlying) if fixing is None and day == self.date else fixing

@@ -13,7 +13,16 @@ import numpy as np
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
-from payoffdsl.market.records import HESTON_PARAMETERS, Asset, Curve, Heston, MarketData, Surface
+from payoffdsl.market.rate_indices import Rate
+from payoffdsl.market.records import (
+    HESTON_PARAMETERS,
+    Asset,
+    Curve,
+    Heston,
+    Lmm,
+    MarketData,
+    Surface,
+)
 from payoffdsl.syntax import tree
 
 MAJOR_CURRENCIES = ("USD", "EUR", "JPY", "GBP", "CHF", "AUD", "CAD", "NZD", "CNY", "CNH", "HKD")
@@ -42,6 +51,8 @@ class Setting:
     correlations: tuple[tuple[str, str], ...]
     has_spread: bool
     paid_abroad: tuple[str, ...] = ()  # exchange rates whose foreign currency is the product's
+    floating: tuple[Rate, ...] = ()  # the underlyings that are rates
+    lmm: tuple[tuple[str, Lmm], ...] = ()
 
     def correlation(self, one: str, other: str) -> str:
         pair = (one, other) if (one, other) in self.correlations else (other, one)
@@ -67,12 +78,17 @@ class Setting:
                 add(*(f"{asset.vol.key}.{parameter}" for parameter in HESTON_PARAMETERS))
             else:
                 add_curve(asset.vol)
+                add(*asset.stochastic)
         for asset in self.assets:
             add_curve(asset.dividend_yield)
             add(*(key for _, key in asset.cash_dividends), asset.decrement, asset.decrement_points)
         for _, curve in self.rates:
             add_curve(curve)
         add(*(f"hull_white.{code}.{name}" for code in self.hull_white for name in ("a", "sigma")))
+        for code, model in self.lmm:
+            add_curve(model.vol)
+            add(f"lmm.{code}.decay", f"lmm.{code}.shift")
+        add(*(rate.spread for rate in self.floating))
         for _, quanto in self.quantos:
             add_curve(quanto.vol)
         add(*itertools.starmap(self.correlation, self.correlations))
@@ -105,8 +121,8 @@ def setting_for(
     problems = Collector()
     currency = file.headings["currency"].text.upper()
     for underlying in file.underlyings:
-        if underlying.name not in market.assets:
-            hint = did_you_mean(underlying.name, market.assets)
+        if underlying.name not in market.levels:
+            hint = did_you_mean(underlying.name, market.levels)
             hint = hint or f'add [underlyings."{underlying.name}"] with its spot and vol'
             message = f"{market.name} has no underlying `{underlying.name}`"
             problems.error(message, underlying.span, hint)
@@ -121,7 +137,9 @@ def setting_for(
         if asset.currency not in (None, currency)
         and currency in (asset.foreign_currency, asset.name.removesuffix(asset.currency or ""))
     ]
-    earning = list(dict.fromkeys([currency, *(asset.currency or currency for asset in assets)]))
+    floating = [market.floating[u.name] for u in file.underlyings if u.name in market.floating]
+    homes_of = [*(x.currency or currency for x in assets), *(x.currency for x in floating)]
+    earning = list(dict.fromkeys([currency, *homes_of]))
     foreign = [asset.foreign_currency for asset in assets if asset.foreign_currency]
     for code in (*earning, *foreign):
         if code not in market.rates:
@@ -131,12 +149,19 @@ def setting_for(
             problems.error(
                 f"{market.name} has no {code} rate", span, f"add `{code} = ...` under [rates]"
             )
-    for code in set(foreign) & market.hull_white:
-        message = f"Hull-White is not available for {code}, the foreign side of an FX underlying"
-        problems.error(message, market.places.get("hull_white"), f"remove [hull_white.{code}]")
-    hull_white = [code for code in earning if code in market.hull_white]
+    for code in set(foreign) & {*market.hull_white, *market.lmm}:
+        section, model = (
+            ("lmm", "The market model") if code in market.lmm else ("hull_white", "Hull-White")
+        )
+        message = f"{model} is not available for {code}, the foreign side of an FX underlying"
+        problems.error(message, market.places.get(section), f"remove [{section}.{code}]")
+    modelled = [code for code in earning if code in (*market.hull_white, *market.lmm)]
+    for rate in (rate for rate in floating if rate.currency not in modelled):
+        message = f"{rate.currency} has no model of rates, so {rate.name} just follows the curve"
+        hint = f"add [hull_white.{rate.currency}] or [lmm.{rate.currency}]"
+        problems.warn(message, market.places.get("underlyings"), hint)
     homes = {asset.name: asset.currency or currency for asset in assets}
-    homes |= {code: code for code in hull_white}
+    homes |= {code: code for code in modelled}
     quantos = {
         name: quanto
         for name, home in homes.items()
@@ -145,28 +170,28 @@ def setting_for(
         and (quanto := _quanto(market, name, home, currency, problems))
     }
     correlations = _correlations(market, list(homes), len(assets), quantos, problems)
-    for asset in assets:
+    for name in (underlying.name for underlying in file.underlyings):
         with problems:
-            market.fixings.of(asset.name)
-        problems.add(
-            *(x[asset.name] for x in (market.doubts, market.fixings.notes) if asset.name in x)
-        )
+            market.fixings.of(name)
+        problems.add(*(x[name] for x in (market.doubts, market.fixings.notes) if name in x))
     problems.raise_errors()
     setting = Setting(
         market.date,
         currency,
         tuple(assets),
         tuple((code, market.rates[code]) for code in dict.fromkeys([*earning, *foreign])),
-        tuple(hull_white),
+        tuple(code for code in modelled if code in market.hull_white),
         tuple(quantos.items()),
         tuple(correlations),
         "funding_spread" in market.quotes,
         tuple(paid_abroad),
+        tuple(floating),
+        tuple((code, market.lmm[code]) for code in modelled if code in market.lmm),
     )
     known = {**market.quotes, **{setting.correlation(*pair): x for pair, x in correlations.items()}}
     quotes = {key: known[key] for parts in setting.greeks(known).values() for key in parts}
     for asset in assets:
-        if isinstance(asset.vol, Surface) and (asset.currency or currency) in hull_white:
+        if isinstance(asset.vol, Surface) and (asset.currency or currency) in modelled:
             message = f"the local vol of {asset.name} is fitted as if rates were not random"
             hint = "long-dated vanillas will miss their quotes by the rates' share of the variance"
             problems.warn(message, asset.vol.span, hint)

@@ -8,7 +8,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-from payoffdsl.base import limits
+from payoffdsl.base import limits, tenors
 from payoffdsl.base.errors import Collector, error
 from payoffdsl.market.entries import Entry
 from payoffdsl.market.raw_quotes import RawQuote, with_wings
@@ -159,5 +159,10 @@ class SurfaceReader:
             hint = 'for one vol an expiry, write vol = { "1y" = 0.2 }'
             raise entry.wrong("must hold two or more strikes that have quotes", hint)
         key = f"vega.{self.asset.name}"
-        surface = Surface(key, tuple(smiles), tuple(map(tuple, smiles.values())), entry.span)
+        rolling = frozenset(
+            x.expiry.date(self.today) for x in quotes if tenors.tenor_of(str(x.expiry.value))
+        )
+        surface = Surface(
+            key, tuple(smiles), tuple(map(tuple, smiles.values())), entry.span, rolling
+        )
         return surface, {surface.quote(day, k): smiles[day][k] for day, k in surface.points}

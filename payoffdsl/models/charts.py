@@ -15,6 +15,7 @@ from typing import NamedTuple
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import YEAR, Step
+from payoffdsl.models.replay_points import Sampler
 
 _LEGS_A_YEAR = 6  # for points of decrement
 _NOTHING = 1e-9  # of spot: a level that has paid out all that it had
@@ -27,6 +28,7 @@ class Resolution:
     horizon: float
     decisions: tuple[float, ...]  # when payments are decided
     steps: int | None  # a year, if the user chose
+    sampler: Sampler  # for a model that is fitted on paths
     is_finer: bool = False  # twice as fine, to measure the error of the usual one
 
 
@@ -57,6 +59,8 @@ class Ruler:
 
 class Chart(Ruler):
     """Of one leg."""
+
+    slack = 1.0  # how many times the usual miss along the line is allowed
 
     def __init__(self, cash: Cash, resolution: Resolution) -> None:
         super().__init__(cash.asset.name)

@@ -39,6 +39,8 @@ class Drivers:
     def _covariance(self, one: Driver, other: Driver) -> Node:
         if one.name == other.name:
             return self.graph.const(int(one is other))
+        if self.graph.zero in (one.share, other.share):
+            return self.graph.zero
         return one.share * other.share * self.correlation(one.name, other.name)
 
     def _cholesky(self, facts: Facts) -> list[list[Node]]:

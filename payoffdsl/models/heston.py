@@ -15,7 +15,7 @@ from collections.abc import Iterable, Mapping
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import Fit
-from payoffdsl.market.curves import Curves, Step
+from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
@@ -51,47 +51,46 @@ def _shape_fits() -> tuple[Fit, Fit]:
     return Fit(beta, low, 1, 15), Fit(gamma, low, 1, 15)
 
 
-class HestonModel(Diffusion):
-    title = "Heston"
-    steps_per_year = 36
+class Variance:
+    """The variance and its two drivers. The spot's is rho of the first and `rest` of the second."""
 
-    def __init__(self, asset: Asset, curves: Curves) -> None:
-        super().__init__(asset, curves)
-        self._years: list[float] = []
-        quotes = [curves.quote(f"{asset.vol.key}.{name}") for name in HESTON_PARAMETERS]
-        self.variance, self.kappa, self.theta, self.xi, self.rho = quotes
-        if self.measure < 0:
+    def __init__(self, name: str, curves: Curves, measure: int, mixing: Node | None = None) -> None:
+        quotes = [curves.quote(f"heston.{name}.{parameter}") for parameter in HESTON_PARAMETERS]
+        self.now, self.kappa, self.theta, self.xi, self.rho = quotes
+        if mixing:
+            self.xi = self.xi * mixing + 1e-4  # the scheme divides by it
+        self._unconditional = self.now, self.kappa, self.theta
+        if measure < 0:
             speed = self.kappa - self.rho * self.xi
             self.kappa, self.theta = speed, self.kappa * self.theta / speed
         self.rest = (1 - self.rho * self.rho).max(1e-12).sqrt()
-        # The spot's driver is rho of the first and `rest` of the second, which are independent.
-        self.variance_driver = Driver(asset.name, self.rho, weight=0.8)
-        self.spot_driver = Driver(asset.name, self.rest, on_line=True)
+        self.drivers = [Driver(name, self.rho, weight=0.8), Driver(name, self.rest, on_line=True)]
 
-    def drivers(self) -> list[Driver]:
-        return [self.variance_driver, self.spot_driver]
+    def usual(self, step: Step) -> Node:
+        """Its mean over a step, as seen today."""
+        first, kappa, theta = self._unconditional
+        early, late = ((kappa * -(time / YEAR)).exp() for time in step)
+        return theta + (first - theta) * (early - late) / (kappa * step.years)
 
-    def usual_vol(self, known: Known) -> float:
-        keys = (f"{self.asset.vol.key}.{name}" for name in ("v0", "theta"))
-        return math.sqrt(max(known.inputs[key] for key in keys))
-
-    def undefined_greeks(self, known: Known) -> Iterable[str]:
+    def undefined_greeks(self, known: Known) -> list[str]:
         return [self.rho.value] if known(self.rest) < 1e-3 else []
 
-    def hidden_state(self) -> Node:
-        return (self.variance + 1e-4).sqrt()
+    def state(self) -> Node:
+        return (self.now + 1e-4).sqrt()
 
-    def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
-        """The variance changes by rho × xi for each unit of an excursion. What counts is the mean
-        of the vols in the middle of the step and at the extreme."""
+    def skewed(
+        self, depth: Node, variance: Node, move: Node, side: int, scale: Node | float
+    ) -> Node:
+        """A step's variance changes by rho × xi × `scale` for each unit of an excursion. What
+        counts is the mean of the vols in the middle of the step and at the extreme."""
         excursion = (move * move + depth * 4 + 1e-20).sqrt() * (0.5 * side)
-        at_extreme = excursion * self.rho * self.xi * self._years[index] / variance + 1
+        at_extreme = excursion * self.rho * self.xi * scale / variance + 1
         ratio = at_extreme.max(0.01).sqrt() * 0.5 + 0.5
         return depth * (ratio * ratio)
 
-    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
-        kappa, theta, xi, before = self.kappa, self.theta, self.xi, self.variance
-        self._years.append(step.years)
+    def advance(self, step: Step, shock: Node, spot_shock: Node) -> Move:
+        """The change is that of a martingale with this variance."""
+        kappa, theta, xi, before = self.kappa, self.theta, self.xi, self.now
         decay = (kappa * -step.years).exp()
         horizon = (1 - decay) / kappa
         mean = before * decay + theta * (1 - decay)
@@ -101,15 +100,43 @@ class HestonModel(Diffusion):
         dispersion = (spread / (mean * mean)).min(_MOST_DISPERSION)
         t_squared = 1 / (dispersion + 1).sqrt()
         beta, gamma = (fit(t_squared.sqrt()) for fit in _shape_fits())
-        shock = shocks[self.variance_driver]
         root = (beta * (dispersion * t_squared) + gamma * (dispersion.sqrt() * shock) + 1).max(0)
-        self.variance = after = mean * (root * root)
+        self.now = after = mean * (root * root)
         # The weight that makes the mean of the integrated variance exact.
         weight = horizon / (1 + decay)
         integral = (before + after) * weight + (theta * (step.years - weight * 2)).max(1e-14)
         with_variance = (after - mean) * (self.rho * (kappa * weight + 1) / xi)
         deviation = integral.sqrt() * self.rest
-        change = (
-            with_variance + deviation * shocks[self.spot_driver] - integral * (self.measure / 2)
-        )
-        return Move(change, integral, deviation * step.years**-0.5)
+        return Move(with_variance + deviation * spot_shock, integral, deviation * step.years**-0.5)
+
+
+class HestonModel(Diffusion):
+    title = "Heston"
+    steps_per_year = 36
+
+    def __init__(self, asset: Asset, curves: Curves) -> None:
+        super().__init__(asset, curves)
+        self._years: list[float] = []
+        self.variance = Variance(asset.name, curves, self.measure)
+        self.spot_driver = self.variance.drivers[1]
+
+    def drivers(self) -> list[Driver]:
+        return self.variance.drivers
+
+    def usual_vol(self, known: Known) -> float:
+        keys = (f"{self.asset.vol.key}.{name}" for name in ("v0", "theta"))
+        return math.sqrt(max(known.inputs[key] for key in keys))
+
+    def undefined_greeks(self, known: Known) -> Iterable[str]:
+        return self.variance.undefined_greeks(known)
+
+    def hidden_state(self) -> Node:
+        return self.variance.state()
+
+    def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
+        return self.variance.skewed(depth, variance, move, side, self._years[index])
+
+    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
+        self._years.append(step.years)
+        move = self.variance.advance(step, *(shocks[driver] for driver in self.drivers()))
+        return move._replace(change=move.change - move.variance * (self.measure / 2))

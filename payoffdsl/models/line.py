@@ -20,6 +20,7 @@ class Line:
     weights: list[float]  # of each step's normal; their squares add up to 1
     position: Node  # of the path, on the line
     sharing: float  # days whose times are within this share of each other may share a warp
+    rate_points: tuple[float, ...]  # at which models of rates are replayed
 
 
 def time_weights(steps: Sequence[Step], knots: Collection[float], start: float) -> list[float]:

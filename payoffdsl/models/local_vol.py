@@ -93,7 +93,7 @@ class LocalVol(Diffusion):
         return fit_checks.beyond_strikes(self.asset.name, self.fit(known), time / YEAR, level)
 
     def chart(self, resolution: Resolution, facts: Facts) -> Chart:
-        return _Chart(self, resolution, facts)
+        return LocalChart(self, resolution, facts)
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         years = self.graph.const(step.years)
@@ -111,7 +111,7 @@ def _marks(expiries: list[float], resolution: Resolution) -> list[float]:
     return marks
 
 
-class _Chart(Chart):
+class LocalChart(Chart):
     def __init__(self, model: LocalVol, resolution: Resolution, facts: Facts) -> None:
         super().__init__(model.cash, resolution)
         self.model = model
@@ -123,10 +123,11 @@ class _Chart(Chart):
         self.stretches = tuple(x.refined(self.fineness) for x in usual)
         if resolution.is_finer:
             self.stretches = tuple(x.refined(2) for x in self.stretches)
-        self._legs = [i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)]
         self.edges = [0.0]
         for index, stretch in enumerate(self.stretches):
             self.edges += Step(marks[index], marks[index + 1]).cut(stretch.steps)
+        self.stretches = self._with_own_maps(self.stretches)
+        self._legs = [i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)]
         self._earned = {0.0: self.curves.graph.zero}
         self._map = functools.cache(self._written)
         self._place = functools.cache(self._place_at_edge)
@@ -134,6 +135,14 @@ class _Chart(Chart):
     def _plan(self, known: Known) -> tuple[Stretch, ...]:
         """A ladder or a bump keeps its market's steps, and so its kernel."""
         return long_steps.plan(self.model.fit(known.root), self._years, self.model.measure)
+
+    def _with_own_maps(self, stretches: tuple[Stretch, ...]) -> tuple[Stretch, ...]:
+        """The steps of a stretch share theirs."""
+        return stretches
+
+    def _at_start(self, leg: int, place: Node, sign: int) -> Node:
+        """A place with what a leg adds to it at once, or without that."""
+        return place
 
     def derive(self, known: Known) -> Derivation:
         fit = self.model.fit(known)
@@ -162,7 +171,8 @@ class _Chart(Chart):
 
     def turn(self, leg: int, place: Node) -> Node:
         stretch, following = self._legs[leg : leg + 2]
-        return self._map(stretch, Map.WITHIN if stretch == following else Map.ONWARD)(place)
+        kind = Map.WITHIN if stretch == following else Map.ONWARD
+        return self._at_start(leg + 1, self._map(stretch, kind)(place), 1)
 
     def is_plain(self, moment: Moment) -> bool:
         return False
@@ -184,7 +194,11 @@ class _Chart(Chart):
 
     def log(self, moment: Moment, place: Node) -> Node:
         maps = [self._map(self._legs[moment.leg], x) for x in (Map.LOG_AT_START, Map.LOG_AT_END)]
-        log = self._across(moment, lambda side: maps[side](place)) + self._log_scale(moment.time)
+        log = self._across(
+            moment,
+            lambda side: maps[side](place if side else self._at_start(moment.leg, place, -1)),
+        )
+        log += self._log_scale(moment.time)
         if not self.cash.is_paid:
             return log
         paid = self.cash.dividends_paid(moment.time, moment.before_cash)
@@ -199,4 +213,5 @@ class _Chart(Chart):
         time = self.edges[leg + side]
         net = self._log_of(log.exp() - self._floor(paid, time)) if self.cash.is_paid else log
         kind = (Map.PLACE_AT_START, Map.PLACE_AT_END)[side]
-        return self._map(self._legs[leg], kind)(net - self._log_scale(time))
+        place = self._map(self._legs[leg], kind)(net - self._log_scale(time))
+        return place if side else self._at_start(leg, place, 1)

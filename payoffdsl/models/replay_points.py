@@ -46,13 +46,13 @@ def _misses(points: Points) -> Array:
     return np.asarray(fitted.T - np.eye(len(_TRIED)))
 
 
-def chosen_points(trials: Array, fineness: float) -> Points:
+def chosen_points(trials: Array, slack: float) -> Points:
     """`trials` has values on `trial_normals`. The best point is added until none is needed."""
-    return _chosen(np.nan_to_num(trials).tobytes(), fineness)
+    return _chosen(np.nan_to_num(trials).tobytes(), slack)
 
 
 @functools.lru_cache(maxsize=64)
-def _chosen(trials: bytes, fineness: float) -> Points:
+def _chosen(trials: bytes, slack: float) -> Points:
     curves = np.frombuffer(trials).reshape(-1, len(_TRIED))
     slopes = np.asarray(np.gradient(curves, _TRIED, axis=1))
     weights = _IMPORTANCE / np.maximum(slopes, 0.2 * abs(slopes).mean() + 1e-12) / len(curves)
@@ -61,7 +61,7 @@ def _chosen(trials: bytes, fineness: float) -> Points:
         return float(np.vdot(abs(curves @ _misses(points)), weights))
 
     points: Points = FIRST_POINTS
-    while len(points) < _MOST_POINTS and miss(points) > _MISS / max(fineness, 1) ** 2:
+    while len(points) < _MOST_POINTS and miss(points) > _MISS * slack:
         others = [float(u) for u in _TRIED[::2] if u not in points]
         points = min((tuple(sorted((*points, u))) for u in others), key=miss)
     return points

@@ -16,24 +16,35 @@ from payoffdsl.graph.nodes import LEVEL, PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder, rewrite, substitute
 from payoffdsl.market.curves import YEAR, Curves, Step
-from payoffdsl.market.records import Curve, Heston, Surface
+from payoffdsl.market.records import Asset, Curve, Heston, Surface
 from payoffdsl.market.setting import Setting
 from payoffdsl.models import grid, replay_points
-from payoffdsl.models.charts import Chart, Resolution
-from payoffdsl.models.diffusion import BlackScholes, Diffusion
+from payoffdsl.models.charts import Chart, Moment, Resolution, Ruler
+from payoffdsl.models.diffusion import BlackScholes, Diffusion, Driver
 from payoffdsl.models.drivers import Drivers
 from payoffdsl.models.grid import Demand
 from payoffdsl.models.heston import HestonModel
-from payoffdsl.models.hull_white import HullWhite
-from payoffdsl.models.levels import Extreme, Level, unmoved_level
+from payoffdsl.models.levels import Extreme, Level, Track, unmoved_level
 from payoffdsl.models.line import Line, strike_time, time_weights
+from payoffdsl.models.local_stochastic import LocalStochasticVol
 from payoffdsl.models.local_vol import LocalVol
+from payoffdsl.models.rate_model import RateModel
+from payoffdsl.models.rate_setup import rate_models
+from payoffdsl.models.rate_walks import RateWalk
 from payoffdsl.models.replay_points import Points, Sampler
 from payoffdsl.models.walks import Walk
 
 MODELS: dict[type, type[Diffusion]] = {Curve: BlackScholes, Heston: HestonModel, Surface: LocalVol}
 _SHARING = 0.3
+_RATE_POINTS, _FINER_RATE_POINTS = (
+    (-3.0, -1.4, 0.0, 1.4, 3.0),
+    (-4.0, -2.4, -1.1, 0.0, 1.1, 2.4, 4.0),
+)
 _LEAST_REACH = 0.05  # an underlying that the line moves less than this is not solved along it
+
+
+def _model_of(asset: Asset) -> type[Diffusion]:
+    return LocalStochasticVol if asset.stochastic else MODELS[type(asset.vol)]
 
 
 class Simulation:
@@ -58,18 +69,21 @@ class Simulation:
         self.graph = graph
         self.setting = setting
         self.curves = curves = Curves(graph, setting)
-        self.models = {a.name: MODELS[type(a.vol)](a, curves) for a in setting.assets}
-        self.short_rates = {code: HullWhite(code, curves) for code in setting.hull_white}
-        drivers = [driver for model in self.models.values() for driver in model.drivers()]
-        drivers += [rate.driver for rate in self.short_rates.values()]
-        self.drivers = Drivers(drivers, curves, facts)
+        self.models = {a.name: _model_of(a)(a, curves) for a in setting.assets}
         needed = postorder(roots, lambda node: node.flags & RANDOM)
         self.watches = [node for node in needed if node.op == Op.EXTREME]
-        self.width = len(drivers) * (2 if self.watches else 1)
         times = self._times_read(needed)
-        limits.PATH_NUMBERS.check(len(times) * self.width)
         decided = tuple(sorted({curves.time(day) for day in decisions}))
-        self.resolution = Resolution(max(times), decided, steps, coarser is not None)
+        self.resolution = Resolution(max(times), decided, steps, sampler, coarser is not None)
+        self.rates = rate_models(needed, curves, self.resolution, facts)
+        self.rate_walks = {x.name: RateWalk(x, self.rates[x.currency]) for x in setting.floating}
+        drivers = [driver for model in self.models.values() for driver in model.drivers()]
+        drivers += [driver for model in self.rates.values() for driver in model.drivers]
+        if not any(driver.on_line for driver in drivers):  # the line needs something to move
+            drivers.append(Driver("", graph.zero, on_line=True, weight=0.0))
+        self.drivers = Drivers(drivers, curves, facts)
+        self.width = len(drivers) * (2 if self.watches else 1)
+        limits.PATH_NUMBERS.check(len(times) * self.width)
         self._check_steps()
         self.charts = {name: x.chart(self.resolution, facts) for name, x in self.models.items()}
         self.steps = self._grid(times, coarser)
@@ -81,7 +95,6 @@ class Simulation:
             name: Walk(chart, self.line, functools.partial(choose, name))
             for name, chart in self.charts.items()
         }
-        self._earned: dict[float, Node] = {}
         self._states: dict[float, dict[str, Node | None]] = {}
         self._run()
         # Underlyings that rise along the line, and those of them that never stand still on it.
@@ -91,7 +104,9 @@ class Simulation:
     def is_stepped(self) -> bool:
         """Whether a model, or a watch, has an error of the first order in the step."""
         models = any(model.steps_per_year for model in self.models.values())
-        return models or bool(self.short_rates) or not self._are_watches_exact()
+        return (
+            models or any(x.drivers for x in self.rates.values()) or not self._are_watches_exact()
+        )
 
     @property
     def is_exact(self) -> bool:
@@ -100,7 +115,7 @@ class Simulation:
 
     @property
     def steps_taken(self) -> int:
-        legs = max(len(chart.edges) - 1 for chart in self.charts.values())
+        legs = max((len(chart.edges) - 1 for chart in self.charts.values()), default=1)
         return len(self.steps) if self.is_stepped else legs
 
     def _are_watches_exact(self) -> bool:
@@ -120,7 +135,10 @@ class Simulation:
                 days.update(node.value[:2])
             elif node.op == Op.LEVEL and node.value[1]:
                 days.add(node.value[1])
-            elif node.op == Op.DISCOUNT and self.setting.currency in self.short_rates:
+            elif node.op == Op.DISCOUNT and self.setting.currency in (
+                *self.setting.hull_white,
+                *dict(self.setting.lmm),
+            ):
                 days.add(node.value)
         return {self.curves.time(day) for day in days} - {0.0} or {1.0}
 
@@ -133,6 +151,7 @@ class Simulation:
     def _grid(self, read: set[float], coarser: Simulation | None) -> list[Step]:
         models, steps, horizon = self.models.values(), self.resolution.steps, max(read)
         extra = [time for chart in self.charts.values() for time in chart.edges]
+        extra += [time for model in self.rates.values() for time in model.anchors]
         if self.width > 1 or self.setting.quantos:
             extra += [time for model in models for time in model.key_times()]
         extra += [time for _, x in self.setting.quantos for time in self.curves.times(x.vol)]
@@ -141,9 +160,15 @@ class Simulation:
         times = read | {time for time in extra if time < horizon}
         if coarser:
             parts = 2 if self.is_stepped else 1
-            return grid.between([*times, *(x for step in coarser.steps for x in step.cut(parts))])
-        early = max(model.steps_per_year for model in models)
-        demands = [Demand(0, horizon, steps or HullWhite.steps_per_year) for _ in self.short_rates]
+            is_split = self.models or any(x.steps_per_year for x in self.rates.values())
+            cuts = (x for step in coarser.steps for x in step.cut(parts if is_split else 1))
+            return grid.between([*times, *cuts])
+        early = max((model.steps_per_year for model in models), default=0)
+        demands = [
+            Demand(0, horizon, steps or x.steps_per_year)
+            for x in self.rates.values()
+            if x.steps_per_year
+        ]
         if self.watches:
             is_exact = self._are_watches_exact()
             demands += grid.watch_demands(self.watches, self.curves, is_exact, early > 0, steps)
@@ -152,10 +177,10 @@ class Simulation:
     def _line(self, read: set[float], start: float, coarser: Simulation | None) -> Line:
         knots = frozenset(step.end for step in self.steps) if self.watches else frozenset(read)
         weights = time_weights(self.steps, coarser.line.knots if coarser else knots, start)
-        fineness = max(1, *(chart.fineness for chart in self.charts.values()))
-        return Line(
-            start, knots, weights, self.position, _SHARING / fineness / (2 if coarser else 1)
-        )
+        fineness = max([1, *(chart.fineness for chart in self.charts.values())])
+        sharing = _SHARING / fineness / (2 if coarser else 1)
+        points = _FINER_RATE_POINTS if coarser else _RATE_POINTS
+        return Line(start, knots, weights, self.position, sharing, points)
 
     def _replay_points(
         self,
@@ -173,15 +198,20 @@ class Simulation:
             direction = np.zeros(self.width)
             direction[: len(self.drivers.all)] = self.drivers.line(known)[0]
             normals = replay_points.trial_normals(np.outer(self.line.weights, direction).ravel())
-            return replay_points.chosen_points(sample(known, normals), self.charts[name].fineness)
+            chart = self.charts[name]
+            slack = chart.slack / max(chart.fineness, 1) ** 2
+            return replay_points.chosen_points(sample(known, normals), slack)
 
         # A ladder or a bump keeps its market's points, and so its kernel.
         return facts.ask(("points", name), lambda known: choose(known.root))
 
     def _assets_on_line(self, known: Known) -> tuple[frozenset[str], frozenset[str]]:
         reaches = self.drivers.line(known)[1]
-        rising = frozenset(name for name, reach in reaches.items() if reach > _LEAST_REACH)
-        return rising, frozenset(name for name in rising if not self.models[name].is_still(known))
+        reaches |= {x.name: reaches.get(x.currency, 0.0) for x in self.setting.floating}
+        rising = frozenset(x for x in (*self.models, *self.rate_walks) if reaches[x] > _LEAST_REACH)
+        moving: dict[str, Diffusion | RateModel] = {**self.models}
+        moving |= {name: x.model for name, x in self.rate_walks.items()}
+        return rising, frozenset(name for name in rising if not moving[name].is_still(known))
 
     def _normals(self, index: int, first: int) -> list[Node]:
         start = index * self.width + first
@@ -198,25 +228,27 @@ class Simulation:
         )
 
     def _run(self) -> None:
-        graph = self.graph
-        reaches = self.drivers.mixed(self.drivers.direction)
-        total = self._earned[0.0] = graph.zero
-        for index, step in enumerate(self.steps):
-            shocks = self.drivers.shocks(step, self._normals(index, 0))
-            earned = {
-                c: rate.advance(step, shocks[rate.driver]) for c, rate in self.short_rates.items()
-            }
-            total = self._earned[step.end] = total + earned.get(self.setting.currency, graph.zero)
-            push = self.line.weights[index] * math.sqrt(step.years)
+        zero, reaches = self.graph.zero, self.drivers.mixed(self.drivers.direction)
+        shocks = [self.drivers.shocks(x, self._normals(i, 0)) for i, x in enumerate(self.steps)]
+        for rates in self.rates.values():
+            rates.run(
+                self.steps, shocks, self.line, reaches[rates.drivers[0]] if rates.on_line else zero
+            )
+        for step, each, weight in zip(self.steps, shocks, self.line.weights, strict=True):
             for name, model in self.models.items():
-                move = model.advance(step, shocks)
-                rates = earned.get(model.asset.currency or self.setting.currency, graph.zero)
-                change = move.change + self.charts[name].drift(step, rates)
-                slope = move.vol * reaches[model.spot_driver] * push
+                move, earned = model.advance(step, each), zero
+                slope = move.vol * reaches[model.spot_driver] * (weight * math.sqrt(step.years))
+                if found := self.rates.get(model.asset.currency or self.setting.currency):
+                    earned = found.earned(step.end) - found.earned(step.start)
+                    if found.on_line:
+                        slope += (
+                            found.earned_track(step.end).slope
+                            - found.earned_track(step.start).slope
+                        )
+                change = move.change + self.charts[name].drift(step, earned)
                 self.walks[name].advance(step, change, move.variance, slope)
             self._states[step.end] = {
-                **{f"vol of {name}": x.hidden_state() for name, x in self.models.items()},
-                **{f"{code} rate": x.rate for code, x in self.short_rates.items()},
+                f"vol of {name}": x.hidden_state() for name, x in self.models.items()
             }
         self._index = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
 
@@ -226,7 +258,10 @@ class Simulation:
     def level(self, leaf: Node) -> Level | Extreme:
         if leaf not in self.levels:
             name, day = leaf.value
-            self.levels[leaf] = self.walks[name].close(self.steps_until(day))
+            if name in self.walks:
+                self.levels[leaf] = self.walks[name].close(self.steps_until(day))
+            else:
+                self.levels[leaf] = self.rate_walks[name].level(self.curves.time(day))
         return self.levels[leaf]
 
     def moved(self, formula: Node, distance: Node) -> Node:
@@ -247,7 +282,14 @@ class Simulation:
     def hidden_states(self, day: datetime.date) -> list[Node]:
         """All that the models' future depends on at that close, besides the levels."""
         time = self.curves.time(day)
-        found = [unmoved_level(k, time, x) for k, x in self._states.get(time, {}).items() if x]
+        states = dict(self._states.get(time, {}))
+        models = [model for model in self.rates.values() if time]
+        read = {rate.currency for rate in self.setting.floating}
+        states |= {
+            f"{x.currency} rate": x.hidden_state(time) for x in models if x.currency not in read
+        }
+        found = [unmoved_level(name, time, x) for name, x in states.items() if x]
+        found += [RateWalk(rate, x).level(time) for x in models for rate in x.state_rates()]
         return [self.leaf(level, "state").log() for level in found]
 
     def time_of(self, leaf: Node) -> float:
@@ -261,12 +303,36 @@ class Simulation:
         own = self.graph.total(shocks[d] * d.share for d in self.models[name].drivers())
         return -normal.cdf(own * -side).max(1e-15).log()
 
-    def _discount(self, day: datetime.date) -> Node:
-        time = self.curves.time(day)
+    def _log_discount(self, time: float) -> Node:
+        """On today's curve."""
         exponent = self.curves.accrued(self.curves.rates[self.setting.currency], 0, time)
         if self.setting.has_spread:
             exponent += self.curves.quote("funding_spread") * (time / YEAR)
-        return (-(exponent + self._earned.get(time, self.graph.zero))).exp()
+        return -exponent
+
+    def _discount(self, day: datetime.date) -> Node:
+        time, model = self.curves.time(day), self.rates.get(self.setting.currency)
+        return (self._log_discount(time) - (model.earned(time) if model else 0)).exp()
+
+    @property
+    def moves_discounts(self) -> bool:
+        return self.setting.currency in self.rates and self.rates[self.setting.currency].on_line
+
+    def discount_level(self, day: datetime.date) -> Node:
+        """The discount factor, as a level that the line moves."""
+        time, model = self.curves.time(day), self.rates[self.setting.currency]
+        if not time:
+            return self.graph.one
+
+        def track() -> Track:
+            base, slope, warp = model.earned_track(time)
+            return Track(self._log_discount(time) - base, -slope, warp)
+
+        log = self._discount(day).log()
+        return self.leaf(
+            Level(Ruler(f"{model.currency} discount"), Moment(0, time), log, True, track),
+            "discount",
+        )
 
     def realised(self, roots: Sequence[Node]) -> list[Node]:
         """With every level and discount factor replaced by its formula."""

@@ -32,7 +32,9 @@ def check_places(file: tree.File, problems: Collector) -> None:
     parts = [part for block in file.blocks for line in block.body for part in line.walk()]
     tests = (x.condition for x in parts if isinstance(x, tree.If | tree.Conditional))
     allowed = {part for test in tests for part in _conjuncts(test)}
-    for other_dates in (x for x in parts if isinstance(x, tree.Over | tree.At | tree.Require)):
+    for other_dates in (
+        x for x in parts if isinstance(x, tree.Over | tree.At | tree.Compounded | tree.Require)
+    ):
         allowed -= set(other_dates.walk())
     for expr in (x for x in written_in(file) if x not in allowed):
         message = f"`{expr.span.text}` can only be the condition of an `if`, in an `on` block"

@@ -155,7 +155,13 @@ class Context:
         asset, day = self.assets[name], self.today(scope, span)
         self.steps += 1  # `spot` is one name, but may be fifty levels
         if scope.between or day > self.history.date:
-            return self.graph.leaf(Op.LEVEL, (asset, None if scope.between else day))
+            leaf = self.graph.leaf(Op.LEVEL, (asset, None if scope.between else day))
+            if asset in self.history.rates and scope.between:
+                raise error(
+                    "a rate is fixed once a day, so it cannot be watched continuously", span
+                )
+            # A level is positive, and it is its log that models move. So a rate is that log.
+            return leaf.log() if asset in self.history.rates else leaf
         key = f"fixing.{asset}.{day}"
         if key not in self.payoff.fixings:
             close = self.history.close(asset, day)

@@ -10,6 +10,7 @@ from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.product import operators, over_dates, schedules, values
+from payoffdsl.product.compounding import compounded
 from payoffdsl.product.context import Context, Scope
 from payoffdsl.product.functions import FUNCTIONS, REDUCTIONS, Argument, element
 from payoffdsl.product.names import is_day_count
@@ -219,6 +220,9 @@ class Evaluator:
     def _over_dates(self, expr: tree.Over, scope: Scope) -> Value:
         return self._over.reduce(expr, scope)
 
+    def _compounded(self, expr: tree.Compounded, scope: Scope) -> Value:
+        return compounded(expr, scope, self.context, self.value)
+
     def _period(self, expr: tree.PeriodOf, scope: Scope) -> Value:
         count = values.number(self.value(expr.count, scope), expr.count.span)
         site = self.context.site(expr.span, scope)
@@ -293,6 +297,7 @@ _RULES: dict[type, Callable[..., Value]] = {
     tree.At: Evaluator._at,
     tree.Index: Evaluator._index,
     tree.Call: Evaluator._call,
+    tree.Compounded: Evaluator._compounded,
     tree.Over: Evaluator._over_dates,
     tree.PeriodOf: Evaluator._period,
     tree.Weekday: Evaluator._weekday,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from payoffdsl.graph.walk import rewrite
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.syntax import tree
+
+_HIGHEST_RATE = 0.2
 
 
 def unreachable(
@@ -37,10 +39,30 @@ def _when_flat(payoff: Payoff, node: Node, levels: Mapping[str, float]) -> float
 
     def rule(part: Node, args: tuple[Node, ...]) -> Node | None:
         if part.op == Op.LEVEL:
-            return payoff.graph.const(levels[part.value[0]])
+            return payoff.graph.const(levels.get(part.value[0], 1.03))
         return args[0] if part.op == Op.EXTREME else None
 
     return float(payoff.facts.peek(rewrite([node], rule, lambda part: part.flags & LEVEL)[0]))
+
+
+def rates_in(file: tree.File) -> set[str]:
+    """With no market: the underlyings that are compounded, or compared with a small percentage."""
+    terms, found = {term.name: term.value for term in file.terms}, set()
+
+    def is_small(expr: tree.Expr) -> bool:
+        number = terms.get(expr.name) if isinstance(expr, tree.Name) else expr
+        return (
+            isinstance(number, tree.Number)
+            and abs(number.value) < _HIGHEST_RATE
+            and "%" in number.span.text
+        )
+
+    for node in (part for item in (*file.lets, *file.blocks) for part in item.walk()):
+        if isinstance(node, tree.Compounded):
+            found.add(node.operand.span.text)
+        elif isinstance(node, tree.Compare) and any(map(is_small, node.operands)):
+            found.update(side.span.text.strip('"') for side in node.operands)
+    return {x.name for x in file.underlyings if found & {x.name, x.alias}}
 
 
 class Scale(NamedTuple):
@@ -49,11 +71,14 @@ class Scale(NamedTuple):
     fixed: Node
     span: Span
     is_performance: bool
-    is_positive: bool  # what it is compared with
+    is_positive: bool  # what it is compared with; a rate is neither
 
 
 def scales(
-    payoff: Payoff, file: tree.File, spots: Mapping[str, float] | None = None
+    payoff: Payoff,
+    file: tree.File,
+    spots: Mapping[str, float] | None = None,
+    rates: Container[str] = (),
 ) -> list[Scale]:
     """A market's spots reveal more of them: a level over a printed strike is a performance."""
     levels = spots or dict.fromkeys((underlying.name for underlying in file.underlyings), 100.0)
@@ -76,7 +101,15 @@ def scales(
                 if 0.5 <= usual <= 2 and (over_a_strike or abs(doubled - usual) < 1e-9):
                     result.append(Scale(fixed, span, True, payoff.facts.sign(moving) == 1))
                 elif is_level and usual >= 20 and "%" in written.get(span.text, span.text):
-                    result.append(Scale(fixed, span, False, True))
+                    # Only a market says that a level compared with 3.5% is no rate.
+                    if spots or abs(payoff.facts.peek(fixed)) >= _HIGHEST_RATE:
+                        result.append(Scale(fixed, span, False, True))
+                elif (
+                    moving.op == Op.LOG
+                    and moving.args[0].op == Op.LEVEL
+                    and moving.args[0].value[0] in rates
+                ):
+                    result.append(Scale(fixed, span, False, False))
     return result
 
 
@@ -90,6 +123,11 @@ def mismatched(found: Iterable[Scale], known: Known) -> Iterable[Diagnostic]:
         elif is_performance and barrier >= 20:
             message = f"a performance, which starts near 100%, is compared with {barrier:g}"
             yield warning(message, span, f"did you mean {barrier:g}%?")
+        elif not (is_performance or is_positive):
+            if barrier >= 0.5:
+                yield warning(
+                    f"a rate is compared with {barrier:g}", span, f"did you mean {barrier:g}%?"
+                )
         elif not is_performance and 0 < barrier <= 2:
             hint = "divide the level by its initial value, as in `A / A at start`"
             yield warning(f"a level is compared with {100 * barrier:g}%", span, hint)

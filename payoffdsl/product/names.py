@@ -142,7 +142,13 @@ class NameChecker:
 
     def call(self, node: tree.Call | tree.Over) -> None:
         name, span = node.function.name, node.function.span
-        if name not in FUNCTIONS:
+        if name == "compounded":
+            self.problems.error(
+                "`compounded` needs a period",
+                span,
+                "write `compounded(SOFR from previous until today)`",
+            )
+        elif name not in FUNCTIONS:
             others = {
                 "mean": "average",
                 "avg": "average",

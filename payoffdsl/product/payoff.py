@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
@@ -22,6 +22,7 @@ class History:
     date: datetime.date = datetime.date.min
     close: Callable[[str, datetime.date], Fraction | None] = lambda name, day: None
     shift: datetime.timedelta = datetime.timedelta()  # moves every written date, for a backtest
+    rates: Container[str] = ()  # the underlyings that are rates
 
     @property
     def is_replay(self) -> bool:

@@ -198,7 +198,9 @@ class Learner:
             # Exercising sooner on the side where the index is lower makes a band along the line.
             is_band = (cuts[0] < cuts[1]) == (index[on].mean() < index.mean())
             is_band &= abs(index[on].mean() - index[~on].mean()) > 0.3 * index.std()
-            return sum(x.best_range()[0] for x in profiles) - bool(is_band) * _BAND_COST * self.least
+            return (
+                sum(x.best_range()[0] for x in profiles) - bool(is_band) * _BAND_COST * self.least
+            )
 
         apart = {flag: worth_apart(flag) for flag in (self._flags(sample) if splits else ())}
         if max(apart.values(), default=0) <= worth + 5 * self.least:

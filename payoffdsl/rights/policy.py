@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from payoffdsl.base.parallel import one_blas_thread
+from payoffdsl.base.recent import RecentFits
 from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHOSEN, Node, Origin
@@ -22,9 +20,7 @@ from payoffdsl.rights.rehearsal import Script
 from payoffdsl.rights.rules import Edge, Flag, Rule, edges_of, folded, shape_of
 from payoffdsl.rights.training import Training, trained
 
-_RECENT: OrderedDict[Hashable, Training] = OrderedDict()
-_MOST_RECENT = 32
-_TRAINING = threading.RLock()
+_RECENT = RecentFits[Training](32)
 
 
 def _widths(decisions: Sequence[Decision]) -> list[int]:
@@ -56,11 +52,19 @@ class Policy:
             self._conditions[decision.right.choice] = self._written(rule, decision)
 
     def initials(self, known: Known) -> list[float]:
-        """Logs of each underlying's earliest fixing, or of its spot."""
+        """Logs of each share's earliest fixing, or of its spot. A rate is measured from zero."""
         fixings = sorted(self.payoff.fixings.items(), key=lambda item: item[1][1], reverse=True)
-        keys = {name: f"delta.{name}" for name in self.simulation.models}
-        keys |= {name: key for key, (name, _) in fixings}
-        return [math.log(known.inputs[key]) for key in keys.values()]
+        keys = {name: key for key, (name, _) in fixings}
+        return [
+            math.log(known.inputs[keys.get(name, f"delta.{name}")])
+            if name in self.simulation.models
+            else 0.0
+            for name in self.underlyings
+        ]
+
+    @property
+    def underlyings(self) -> list[str]:
+        return [level.value[0] for level in self.decisions[-1].right.choice.args]
 
     def training(self, known: Known) -> Training:
         if self._coarser:
@@ -81,12 +85,8 @@ class Policy:
             x for x in known.inputs.items() if not x[0].startswith(("line.", "scale."))
         )
         key = self.identity, numbers, start is None, known.origin is None
-        with _TRAINING, one_blas_thread():
-            if key not in _RECENT:
-                _RECENT[key] = trained(self._script, known, self.initials(known), start)
-                if len(_RECENT) > _MOST_RECENT:
-                    _RECENT.popitem(last=False)
-            return _RECENT[key]
+        script, initials = self._script, self.initials(known)
+        return _RECENT.get(key, lambda: trained(script, known, initials, start))
 
     def derive(self, known: Known) -> Derivation:
         edges = [edge for rule in self.training(known).rules for edge in edges_of(rule)]

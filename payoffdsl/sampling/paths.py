@@ -134,7 +134,7 @@ class PathMaker:
             )
             for model in simulation.models.values()
         ]
-        pulls = (growth * np.outer(in_time, np.max(moves, axis=0))).ravel()
+        pulls = (growth * np.outer(in_time, np.max(moves, axis=0, initial=0))).ravel()
         strongest = np.argsort(-pulls)[:_MOST_WIDENED]
         self.widths = {int(k): min(float(pulls[k]), _WIDEST) for k in strongest if pulls[k] > 1}
 
@@ -172,8 +172,9 @@ class PathMaker:
         if shapes == steps:
             np.matmul(self.times, coarse, out=normals)
         else:
-            # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones.
-            numbers.normals(numbers.random_bits(generator, normals.size), normals.ravel())
+            # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones. It is
+            # drawn from the last date back, so that a later market has much the same paths.
+            numbers.normals(numbers.random_bits(generator, normals.size)[::-1], normals.ravel())
             coarse -= self.times.T @ normals
             for start in range(
                 0, steps, group := max(16, _CACHED_NUMBERS // 16 // coarse.shape[1])

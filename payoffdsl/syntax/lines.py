@@ -138,6 +138,15 @@ def _build(node: Any, line: Span, depth: int) -> Any:
             return tree.Call(span, tree.Name(place(name), name.lower()), tuple(arguments))
         case ["over", name, operand, schedule, since]:
             return tree.Over(span, tree.Name(place(name), name.lower()), operand, schedule, since)
+        case ["compounded", name, operand, _, start, end, *rest]:
+            if name.lower() != "compounded":
+                hint = f"write `{name}(X over every day from A until B)`"
+                raise error(
+                    "only `compounded` takes `from` and `until` like this", place(name), hint
+                )
+            pairs = zip(rest[::2], rest[1::2], strict=True)
+            given = tuple(tree.Convention(place(word), word.lower(), x) for word, x in pairs)
+            return tree.Compounded(span, operand, start, end, given)
         case ["every", step, word, start, end]:
             if isinstance(step, Token) and step.type == "WEEKDAY":
                 step = tree.Weekday(place(step), _words(step), None)

@@ -121,6 +121,20 @@ class Over(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class Convention(Syntax):
+    name: str
+    value: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Compounded(Expr):
+    operand: Expr
+    start: Expr
+    end: Expr
+    conventions: tuple[Convention, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class PeriodOf(Expr):
     count: Expr
     unit: str

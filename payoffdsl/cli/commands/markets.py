@@ -18,9 +18,24 @@ from payoffdsl.cli.output import answers
 @with_market
 @click.option("--underlying", help="Needed if several have a surface.")
 @currency_option
-def calibrate(**arguments: Any) -> Answer:
-    """Fits Heston's model to a volatility surface."""
-    return payoffdsl.calibrate(**arguments)
+@click.option(
+    "--model",
+    type=click.Choice(["heston", "hull_white", "lmm"]),
+    help="[default: heston, unless the market has vols of rates alone]",
+)
+def calibrate(
+    market: payoffdsl.Market, model: str | None, underlying: str | None, currency: str | None
+) -> Answer:
+    """Fits Heston's model to a surface, or a model of rates to caplets and swaptions."""
+    from payoffdsl.inputs.markets import data_of
+    from payoffdsl.market.alone import with_surfaces
+
+    is_for_rates = data_of(market).rate_options and not (
+        underlying or with_surfaces(data_of(market))
+    )
+    if model == "heston" or not (model or is_for_rates):
+        return payoffdsl.calibrate(market, underlying, currency=currency)
+    return payoffdsl.calibrate_rates(market, model, currency=currency)
 
 
 @click.command()

@@ -53,10 +53,10 @@ def outcomes(**arguments: Any) -> Answer:
 
 
 def _axis(text: str) -> tuple[str, Sequence[float]]:
-    from payoffdsl.desk.ladder import SPOTS, VOLS
+    from payoffdsl.desk.ladder import USUAL
 
     name, _, points = text.partition("=")
-    usual = {"spot": SPOTS, "vol": VOLS}.get(name.partition(".")[0])
+    usual = USUAL.get(name.partition(".")[0])
     if not points and usual:
         return name, usual
     if spaced := re.fullmatch(r"([^:]+):([^:]+):([0-9]{1,9})", points):
@@ -77,12 +77,13 @@ def _axis(text: str) -> tuple[str, Sequence[float]]:
     "axes",
     multiple=True,
     metavar="NAME=VALUES",
-    help="Such as spot=70%:130%:7, vol.A=-5%,0,5% or coupon=1%:3%:5. One or two. [default: spot]",
+    help="One or two of: a term, spot, vol, rates, dividends, correlation, skew, mixing, days. "
+    "Such as spot=70%:130%:7 or vol.A=-5%,0,5%. [default: spot]",
 )
 @greeks_option
 @simulation_options
 def ladder(axes: Sequence[str], **arguments: Any) -> Answer:
-    """The price and Greeks against spot, vol or a term, on common paths."""
+    """The price and Greeks against the market or a term, on common paths."""
     return payoffdsl.ladder(axes=dict(map(_axis, axes)), **arguments)
 
 
