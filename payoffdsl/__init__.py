@@ -18,12 +18,17 @@ if TYPE_CHECKING:
     from payoffdsl.desk.explain import Explanation, explain
     from payoffdsl.desk.ladder import Ladder, ladder
     from payoffdsl.desk.outcomes import Outcomes, outcomes
+    from payoffdsl.desk.pnl import Pnl, pnl
     from payoffdsl.desk.price import Valuation, price
+    from payoffdsl.desk.quote import Quote, quote
     from payoffdsl.desk.replay import Replay, replay
     from payoffdsl.desk.solve import Solution, solve
+    from payoffdsl.desk.status import Standings, status
+    from payoffdsl.desk.stress import Stress, stress
     from payoffdsl.desk.surface import SurfaceFit, surface
     from payoffdsl.inputs.markets import Market, load_market, market_from_dict, parse_market
     from payoffdsl.inputs.products import Product, load_product, parse_product
+    from payoffdsl.pages.client import client_page
     from payoffdsl.pages.report import report
     from payoffdsl.sampling.estimates import Estimate
 
@@ -39,15 +44,20 @@ __all__ = [
     "Market",
     "Outcomes",
     "PayoffError",
+    "Pnl",
     "Product",
+    "Quote",
     "RateCalibration",
     "Replay",
     "Solution",
+    "Standings",
+    "Stress",
     "SurfaceFit",
     "Valuation",
     "backtest",
     "calibrate",
     "calibrate_rates",
+    "client_page",
     "compare",
     "explain",
     "ladder",
@@ -57,11 +67,15 @@ __all__ = [
     "outcomes",
     "parse_market",
     "parse_product",
+    "pnl",
     "price",
     "price_book",
+    "quote",
     "replay",
     "report",
     "solve",
+    "status",
+    "stress",
     "surface",
 ]
 
@@ -76,12 +90,17 @@ _HOMES = {
     "desk.explain": "Explanation explain",
     "desk.ladder": "Ladder ladder",
     "desk.outcomes": "Outcomes outcomes",
+    "desk.pnl": "Pnl pnl",
     "desk.price": "Valuation price",
+    "desk.quote": "Quote quote",
     "desk.replay": "Replay replay",
     "desk.solve": "Solution solve",
+    "desk.status": "Standings status",
+    "desk.stress": "Stress stress",
     "desk.surface": "SurfaceFit surface",
     "inputs.markets": "Market load_market market_from_dict parse_market",
     "inputs.products": "Product load_product parse_product",
+    "pages.client": "client_page",
     "pages.report": "report",
     "sampling.estimates": "Estimate",
 }

@@ -21,8 +21,8 @@ from payoffdsl.base.identity import version
 from payoffdsl.base.parallel import in_order, on_threads
 from payoffdsl.estimate.pricing import Dispatch, Pricing
 from payoffdsl.inputs.binding import bind
-from payoffdsl.inputs.markets import Market
 from payoffdsl.inputs.products import Product
+from payoffdsl.market.records import MarketData
 from payoffdsl.sampling.batches import Task
 from payoffdsl.sampling.options import Sampling
 
@@ -123,7 +123,7 @@ def _batch_sums(job: bytes, tasks: list[Task]) -> list[Array]:
 
 @contextmanager
 def batches_on(
-    address: str, product: Product, market: Market, sampling: Sampling, greeks: str
+    address: str, product: Product, market: MarketData, sampling: Sampling, greeks: str
 ) -> Iterator[Dispatch]:
     job = pickle.dumps((product, market, replace(sampling, progress=None), greeks))
     with connected(address) as cluster:

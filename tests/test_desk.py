@@ -346,8 +346,13 @@ def test_a_report_is_whole_and_self_contained(name):
 
 def test_the_payoff_diagram_of_a_phoenix():
     from payoffdsl.desk.diagram import payoff_diagram
+    from payoffdsl.desk.outlook import barriers_in, flat_paths
+    from payoffdsl.inputs.markets import data_of
 
-    found = payoff_diagram(*case("phoenix1"), None)
+    note, quoted = case("phoenix1")
+    paths = flat_paths(note, data_of(quoted))
+    found = payoff_diagram(paths, barriers_in(note, paths))
+    assert found.marks == {0.6: "knock-in", 0.7: "coupon", 1.0: "call"}
     late = found.totals["at 99% until the last date"]
     assert np.interp([0.5, 0.65, 0.8], found.finals, late) == pytest.approx(
         [14 + 50, 14 + 100, 116]

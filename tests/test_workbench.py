@@ -2,9 +2,11 @@
 
 import http.client
 import json
+import re
 import shutil
 import threading
 
+import openpyxl
 import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -118,7 +120,7 @@ def test_a_structurers_visit(port, tmp_path):
         expect(page.locator("#outcomes")).to_contain_text("<script>=1+1")
 
         page.select_option("#solve-term", "gain")
-        page.fill("#solve-price", "98.5")
+        page.fill("#solve-price", "98.5%")
         page.click("#solve")
         expect(price).to_contain_text("98.50")
         expect(page.locator("input[name=gain]")).not_to_have_value("10%")
@@ -141,4 +143,52 @@ def test_a_structurers_visit(port, tmp_path):
         assert all(
             url.startswith((f"http://127.0.0.1:{port}/", "data:", "blob:")) for url in requested
         )
+        assert faults == []
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+def test_from_a_bundled_note_to_a_quote_and_its_workbook(port, tmp_path):
+    expect.set_options(timeout=90_000)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        page, faults = browser.new_page(viewport={"width": 1366, "height": 768}), []
+        page.on("pageerror", faults.append)
+        # As the first release stored it, with no later market and no scenarios.
+        stored = json.dumps(
+            {"product": text_of("on 2026-01-01:\n    pay 7"), "market": MARKET, "name": "old"}
+        )
+        page.add_init_script(f"localStorage.setItem('payoffdsl.workbench', {json.dumps(stored)})")
+        page.goto(f"http://127.0.0.1:{port}/")
+        expect(page.locator(".card strong").first).to_contain_text("7.0")
+        page.select_option("#library", "phoenix")
+        expect(page.locator("#solve-term")).to_have_value("rate")
+        page.select_option("#library", "airbag")
+        expect(page.locator("#status")).to_have_text("Up to date")
+        expect(page.locator("#solve-term")).to_have_value("coupon")
+
+        page.fill("#solve-price", "98.5%")
+        page.click("[data-view=quote]")
+        page.fill("[name=axes]", "airbag=50%,60%\ntenor=2y,3y")
+        page.click("#quote-view .primary")
+        expect(page.locator("#quote-view")).to_contain_text("coupon a year")
+        shown = float(page.locator("#quote-view td").nth(2).inner_text().split()[0])
+        with page.expect_download() as saved:
+            page.click("#quote-view .excel")
+        saved.value.save_as(tmp_path / "quote.xlsx")
+        coupon = openpyxl.load_workbook(tmp_path / "quote.xlsx")["Grid"]["C2"].value
+        assert 100 * coupon == pytest.approx(shown, abs=1e-3)
+
+        page.fill("input[name=maturity]", "strike_date + 3 years")
+        expect(page.locator("#quote-view .excel")).to_be_disabled()
+        expect(page.locator("#status")).to_have_text("Up to date")
+        page.fill("input[name=coupon]", f"{coupon:.8f}")
+        expect(page.locator(".card strong").first).to_contain_text(re.compile(r"98\.(49|50)"))
+        views = {"status": "knock-in|call", "pnl": "unexplained", "stress": "crash"}
+        for view, words in (views | {"replay": "Total paid", "valuation": "theta"}).items():
+            page.click(f"[data-view={view}]")
+            page.click(f"#{view}-view .primary")
+            expect(page.locator(f"#{view}-view .answer")).to_contain_text(re.compile(words))
+        with page.expect_download() as saved:
+            page.click("#download-client")
+        assert "A bad path" in saved.value.path().read_text()
         assert faults == []

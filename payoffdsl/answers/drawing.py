@@ -15,9 +15,9 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-BLUE, RED, GOLD, GREY = "#1f5fa8", "#c2453a", "#d9972b", "#6b7684"
+BLUE, RED, GOLD, GREEN, GREY = "#1f5fa8", "#c2453a", "#d9972b", "#3a8f6b", "#56616e"
 _STYLE = {
-    "font.size": 9,
+    "font.size": 10.5,
     "font.family": "sans-serif",
     "text.parse_math": False,  # a name with a dollar sign stays text
     "svg.fonttype": "none",
@@ -34,7 +34,7 @@ _STYLE = {
     "xtick.color": GREY,
     "ytick.color": GREY,
     "legend.frameon": False,
-    "legend.fontsize": 8,
+    "legend.fontsize": 9.5,
 }
 _DRAWING = threading.Lock()  # Matplotlib's settings are shared by all threads
 
@@ -43,6 +43,13 @@ class Drawing(NamedTuple):
     title: str
     xlabel: str
     draw: Callable[[Axes], None]
+
+
+def in_short(value: float, _: object = None) -> str:
+    """For an axis of money."""
+    size, unit = next((x for x in ((1e9, "bn"), (1e6, "m")) if abs(value) >= x[0]), (1, ""))
+    size, unit = (1e3, "k") if 1e4 <= abs(value) < 1e6 else (size, unit)
+    return f"{round(value / size, 9) + 0.0:,.6g}{unit}".replace("-", "−")
 
 
 def mark_dates(axes: Any, days: Sequence[datetime.date], places: Sequence[Any] = ()) -> None:
@@ -54,8 +61,8 @@ def mark_dates(axes: Any, days: Sequence[datetime.date], places: Sequence[Any] =
 def chart(title: str, xlabel: str, draw: Callable[[Axes], None]) -> str:
     """An HTML figure that holds an SVG image."""
     with _DRAWING, matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(4.8, 2.9))
-        draw(figure.add_axes((0.13, 0.16, 0.84, 0.81), xlabel=xlabel))
+        figure = Figure(figsize=(4.4, 2.8), layout="constrained")
+        draw(figure.add_subplot(xlabel=xlabel))
         figure.savefig(
             out := io.BytesIO(),
             format="svg",

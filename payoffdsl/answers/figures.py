@@ -26,6 +26,22 @@ def percent(share: float) -> str:
     return f"{round(100 * share, 1) + 0.0:.1f}%"
 
 
+def rounded(value: float) -> str:
+    """Six figures, or to the unit."""
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value + 0.0:,.6g}"
+
+
+def money(value: float) -> str:
+    return f"{round(value, 4) + 0.0:,.{2 if abs(value) >= 1 or not value else 4}f}"
+
+
+def chance_text(chance: Estimate) -> str:
+    """Only what is certain reads 0% or 100%."""
+    if chance.stderr == 0 or 0.0005 <= chance.value <= 0.9995:
+        return percent(chance.value)
+    return "<0.1%" if chance.value < 0.5 else ">99.9%"
+
+
 def digits(estimate: Estimate, scale: float = 1.0) -> tuple[str, str]:
     """The value and its standard error, to the second digit of the error."""
     value, stderr = estimate.value * scale, estimate.stderr * abs(scale)

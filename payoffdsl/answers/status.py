@@ -12,10 +12,7 @@ def status_tables(status: Status) -> list[Table]:
         return []
     rows = [[f"state {name}", shown(value)] for name, value in status.states.items()]
     for item in status.watched:
-        settled = isinstance(item.value, bool) and item.value == item.formula.lower().startswith(
-            "any"
-        )
-        when = f", since {item.date}" if settled else " so far"
+        when = f", since {item.date}" if item.is_breach else " so far"
         rows.append([f"line {item.line}: {item.formula}", shown(item.value) + when])
     for verb, payments in (("paid", status.paid), ("fixed, to be paid", status.unpaid)):
         rows += [[f"{p.label}, {verb} on {p.paid_on}", amount(p.amount)] for p in payments[-12:]]

@@ -21,7 +21,23 @@ _BY_KIND = {
     "correlation": (0.01, "per 0.01"),
     "heston": (0.01, "per 0.01"),
     "mixing": (0.01, "per 0.01"),
+    "theta": (1.0, "a day"),
 }
+_OTHER_GREEKS = (
+    "delta", "gamma", "vanna", "term", "hull_white", "lmm", "cash_dividend", "decrement_points",
+)  # fmt: skip
+_MONEY = (
+    "price",
+    "amount",
+    "amounts",
+    "present_value",
+    "total",
+    "change",
+    "parts",
+    "unexplained",
+    "cash",
+)
+_SHARES = ("quoted", "fitted", "rms_error", "largest_error", "per_year", "per_period", "distance")
 Units = dict[str, tuple[float, str]]
 
 
@@ -62,3 +78,14 @@ def desk_unit(key: str, spots: Mapping[str, float], percents: set[str]) -> tuple
 def is_bucket(key: str, keys: Mapping[str, object]) -> bool:
     """Whether a Greek is one part of a parallel shift that is also given."""
     return any(key[: cut.start()] in keys for cut in re.finditer(r"[.\[]", key))
+
+
+def column_unit(column: str, currency: str) -> str:
+    """Of a column of an answer's records. `%` is for a share that a spreadsheet shows as one."""
+    kind, dot, _ = column.removesuffix(".stderr").partition(".")
+    if kind in _MONEY or kind == "theta":
+        return currency + " a day" * (kind == "theta")
+    if kind in _SHARES or kind.endswith("chance"):
+        return "%"
+    is_greek = (dot and kind in (*_BY_KIND, *_OTHER_GREEKS)) or kind == "funding_spread"
+    return f"{currency} per 1.00" if is_greek else ""

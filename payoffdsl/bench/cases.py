@@ -112,6 +112,11 @@ on maturity:
     return Case(text, vols)
 
 
+def quarterly(text: str) -> str:
+    """With calendar quarters in place of 91 days."""
+    return text.replace("every 91 days", "every 3 months").replace("728 days", "2 years")
+
+
 def callable_twin(case: Case) -> Case:
     """The issuer chooses in place of the autocall."""
     text = case.text.replace("level >= autocall", "not last and issuer chooses")

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from payoffdsl.answers.answer import noting_inputs
 from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.bench import against_dal, dal_peer, scaling, whole_commands
 from payoffdsl.bench.rows import Benchmark, Reading
@@ -26,11 +27,13 @@ SECTIONS: dict[str, Callable[[Timer], Iterator[Reading]]] = {
     "memory": whole_commands.memory,
     "start": whole_commands.start,
     "rights": whole_commands.rights,
+    "quote": whole_commands.quote,
     "book": whole_commands.book,
 }
-_NEED_COMMANDS = ("memory", "start", "rights", "book")
+_NEED_COMMANDS = ("quote", "memory", "start", "rights", "book")
 
 
+@noting_inputs
 def run(
     only: Sequence[str], seconds: float, engine: str | None, progress: Callable[[int, int], None]
 ) -> Benchmark:

@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 
 from payoffdsl.bench import cases
 from payoffdsl.bench.cases import PEER_CASES, Case
@@ -14,18 +15,11 @@ from payoffdsl.bench.rows import Reading
 from payoffdsl.bench.timer import Timer, loaded
 from payoffdsl.inputs.markets import market_from_dict
 from payoffdsl.inputs.products import compiler_of
+from payoffdsl.market.entries import as_toml
 
 
-def _files(timer: Timer, name: str, case: Case) -> list[str]:
-    lines = [
-        f"date = {cases.TODAY}",
-        f"rates.USD = {case.rate}",
-        f"correlations.default = {cases.CORRELATION}",
-    ]
-    lines += [
-        f"underlyings.{n} = {{ spot = 100, vol = {x} }}"
-        for n, x in zip(case.names, case.vols, strict=True)
-    ]
+def _files(timer: Timer, name: str, case: Case, model: str = "black_scholes") -> list[str]:
+    lines = [f"{key} = {as_toml(value)}" for key, value in case.market(model).items()]
     (timer.folder / f"{name}.payoff").write_text(case.text, encoding="utf-8")
     (timer.folder / f"{name}.toml").write_text("\n".join(lines), encoding="utf-8")
     return [f"{name}.payoff", "--market", f"{name}.toml", "--engine", timer.engine]
@@ -89,6 +83,18 @@ def rights(timer: Timer) -> Iterator[Reading]:
     )
     name, detail = "`payoff price`: callable over autocallable", f"{plain:.1f} to {chosen:.1f} s"
     yield Reading(name, chosen / plain, at_most=4, detail=detail)
+
+
+def quote(timer: Timer) -> Iterator[Reading]:
+    case = cases.for_model("phoenix3", "local_vol")
+    arguments = _files(timer, "grid", replace(case, text=cases.quarterly(case.text)), "local_vol")
+    arguments += ["--for", "coupon", "--price", "98.5%", "--output", "grid.json"]
+    arguments += ["--axis", "knock_in=50%:70%:5", "--axis", "tenor=12m,18m,2y,3y"]
+    seconds = _command(timer, "quote", *arguments)[0]
+    yield Reading("seconds for `payoff quote`: 5 × 4 on surfaces", seconds, at_most=30)
+    cells = json.loads((timer.folder / "grid.json").read_text(encoding="utf-8"))["cells"]
+    worst = 2e4 * max(cell["per_year"]["stderr"] for cell in cells)
+    yield Reading("two standard errors of a coupon, at worst, in bp a year", worst, at_most=3)
 
 
 def book(timer: Timer) -> Iterator[Reading]:

@@ -14,7 +14,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from payoffdsl.answers import units
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import amount, digits
 from payoffdsl.answers.notices import engine_notice
 from payoffdsl.answers.records import flattened, plain_data
@@ -25,9 +25,10 @@ from payoffdsl.base.errors import error
 from payoffdsl.base.files import PathLike
 from payoffdsl.base.identity import digest, version
 from payoffdsl.book.store import Store
-from payoffdsl.book.trades import Trade, read_book
 from payoffdsl.book.workers import Group, price_groups
+from payoffdsl.desk.holdings import FailedTrade
 from payoffdsl.estimate.pricing import check_greeks
+from payoffdsl.inputs.books import Trade, read_book
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
@@ -44,12 +45,6 @@ class PricedTrade:
     greeks: dict[str, Estimate]
     quantity: float
     currency: str
-
-
-@dataclass(frozen=True)
-class FailedTrade:
-    id: str
-    error: str
 
 
 @dataclass(frozen=True)
@@ -156,6 +151,7 @@ def _risk_factors(underlyings: Sequence[str], market: Market) -> dict[str, str]:
     }
 
 
+@noting_inputs
 def price_book(
     book: PathLike,
     market: Market,

@@ -12,14 +12,12 @@ from typing import Any
 
 from payoffdsl.base.errors import PayoffError, Source
 from payoffdsl.base.parallel import in_order
-from payoffdsl.base.sheets import heading_key
-from payoffdsl.book.trades import EXERCISED
 from payoffdsl.cluster import connected
 from payoffdsl.compiler.cache import Compiler
-from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.inputs.binding import bind
-from payoffdsl.inputs.markets import Market
-from payoffdsl.inputs.products import Product, checked_product, tree_of
+from payoffdsl.desk.valuing import valued
+from payoffdsl.inputs.books import with_cells
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, checked_product
 from payoffdsl.sampling.options import Sampling
 
 Results = dict[str, dict[str, Any]]  # by key: figures by scramble, or an error
@@ -51,17 +49,8 @@ def _job(pickled: bytes) -> tuple[Market, Sampling, str]:
 
 def _price_trade(source: Source, terms: Mapping[str, str], job: bytes) -> dict[str, Any]:
     market, sampling, greeks = _job(job)
-    product = _product(source)
-    names = [term.name for term in tree_of(product).terms]
-    spelt = {heading_key(name): name for name in names}
-    terms = {k if k in names else spelt.get(heading_key(k), k): x for k, x in terms.items()}
-    exercised = [
-        terms.pop(k) for k in list(terms) if k not in names and heading_key(k) == EXERCISED
-    ]
-    product = product.with_terms(terms)
-    if exercised:
-        product = product.with_exercised(exercised[0].split(";"))
-    figures = Pricing(bind(product, market, sampling.steps), sampling, greeks).run()
+    product = with_cells(_product(source), terms)
+    figures = valued(product, data_of(market), sampling, greeks).figures
     return {
         "currency": product.currency,
         "underlyings": product.underlyings,

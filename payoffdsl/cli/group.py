@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import click
 
-from payoffdsl.cli.commands import benchmark, markets, pricing, structuring, writing
+from payoffdsl.cli.commands import benchmark, following, markets, pricing, structuring, writing
 
-_MODULES = (benchmark, markets, pricing, structuring, writing)
+_MODULES = (benchmark, following, markets, pricing, structuring, writing)
 _COMMANDS = [
     x for module in _MODULES for x in vars(module).values() if isinstance(x, click.Command)
 ]

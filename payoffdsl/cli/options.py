@@ -11,16 +11,10 @@ import click
 
 import payoffdsl
 from payoffdsl.base.errors import error
-from payoffdsl.base.spellings import exact_number
 from payoffdsl.cli.progress import progress_bar
 
 Command = Callable[..., Any]
-
-
-def number(text: str) -> float:
-    if (value := exact_number(text)) is None:
-        raise error(f"`{text}` is not a number", hint="write it as 98.5 or 2%")
-    return float(value)
+_BOOKS = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 
 
 def assignments(texts: Sequence[str]) -> dict[str, str]:
@@ -44,7 +38,7 @@ greeks_option = click.option(
     type=click.Choice(["none", "first", "all"]),
     default="first",
     show_default=True,
-    help="`all` adds gamma, cross-gamma, vanna and volga.",
+    help="`all` adds gamma, cross-gamma, vanna, volga and theta.",
 )
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."
@@ -106,6 +100,40 @@ def with_product(command: Command) -> Command:
         )
 
     return load
+
+
+def with_product_or_book(command: Command) -> Command:
+    @functools.wraps(command)
+    def on_product(product: payoffdsl.Product, **options: Any) -> Any:
+        return command(trades=product, **options)
+
+    loading = with_product(on_product)
+
+    @functools.wraps(loading)
+    def load(file: str, terms: Sequence[str], exercised: Sequence[str], **options: Any) -> Any:
+        if Path(file).suffix.lower() not in _BOOKS:
+            return loading(file=file, terms=terms, exercised=exercised, **options)
+        if terms or exercised:
+            raise error(
+                "--set and --exercised are for one product", hint="a book has columns for them"
+            )
+        return command(trades=file, **options)
+
+    return load
+
+
+def target_options(command: Command) -> Command:
+    @click.option("--for", "term", required=True, metavar="TERM", help="The numeric term to find.")
+    @click.option(
+        "--price", required=True, help="To reach: an amount, or as 98.5% of the notional."
+    )
+    @click.option("--fee", default="0", help="Taken off the price: an amount, or a share.")
+    @click.option("--notional", type=float, help="Of which a % is taken. [default: the product's]")
+    @functools.wraps(command)
+    def run(**options: Any) -> Any:
+        return command(**options)
+
+    return run
 
 
 def with_market(command: Command, required: bool = True) -> Command:

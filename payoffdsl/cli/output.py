@@ -58,11 +58,11 @@ def _text(answer: Answer, form: str, is_terminal: bool) -> str:
 def _form(as_json: bool, as_csv: bool, output: Path | None, is_book: bool) -> str:
     if as_json and as_csv:
         raise error("give --json or --csv, and not both")
-    if as_json or as_csv:
-        return "json" if as_json else "csv"
     form = output.suffix[1:].lower() if output else "txt"
-    if form not in ("json", "csv", "txt") and not (is_book and form == "parquet"):
-        hint = "end its name in .json, .csv or .txt"
+    if (as_json or as_csv) and form != "xlsx":
+        return "json" if as_json else "csv"
+    if form not in ("json", "csv", "txt", "xlsx") and not (is_book and form == "parquet"):
+        hint = "end its name in .xlsx, .json, .csv or .txt"
         raise error(f"cannot tell what to write to {output}", hint=hint)
     return form
 
@@ -72,10 +72,12 @@ def _save(answer: Answer, form: str, output: Path) -> None:
     try:
         if form == "parquet" and isinstance(answer, payoffdsl.Book):
             answer.to_parquet(output)
+        elif form == "xlsx":
+            answer.to_xlsx(output)
         else:
             files.write_text(output, _text(answer, form, False))
     except PayoffError:
-        click.echo(_text(answer, "csv" if form == "parquet" else form, False), nl=False)
+        click.echo(_text(answer, "csv" if form in ("parquet", "xlsx") else form, False), nl=False)
         raise
 
 
@@ -83,7 +85,10 @@ def answers(command: Command) -> Command:
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
     @click.option(
-        "--output", "-o", type=click.Path(path_type=Path), help="Write to this file instead."
+        "--output",
+        "-o",
+        type=click.Path(path_type=Path),
+        help="Write a .xlsx, .json, .csv or .txt file.",
     )
     @functools.wraps(command)
     def run(as_json: bool, as_csv: bool, output: Path | None, **options: Any) -> Answer:

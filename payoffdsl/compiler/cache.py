@@ -78,6 +78,17 @@ class Compiler:
         return sum(len(compilation.graph.nodes) + 20_000 for _, compilation in self._recent)
 
 
+def _aim_the_line(bound: Bound) -> None:
+    direction = bound.compilation.simulation.drivers.line(bound.known)[0]
+    bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
+
+
+def bound_as_compiled(compilation: Compilation) -> Bound:
+    inputs = dict(compilation.facts.inputs)
+    _aim_the_line(bound := Bound(compilation, inputs, Known(inputs), ()))
+    return bound
+
+
 def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     """Adds the checks that need these numbers, and the direction of the line."""
     compilation = bound.compilation
@@ -89,8 +100,7 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     barriers = compilation.extra(barriers_of, lambda: barriers_of(simulation, compilation.treated))
     spans = {name: getattr(market.assets[name].vol, "span", None) for name in simulation.models}
     found = review(simulation, barriers, bound.known, spans)
-    direction = simulation.drivers.line(bound.known)[0]
-    bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
+    _aim_the_line(bound)
     found += (
         *doubts_about_rules(compilation.policy, bound.known),
         *beyond_their_ends(compilation, market),

@@ -8,11 +8,13 @@ the `engines`, and `estimate` runs that on paths.
 from __future__ import annotations
 
 import threading
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 from payoffdsl.compiler.compilation import Compilation, Due, present_value, with_moved_discounts
 from payoffdsl.compiler.trials import ranges_in, sampler
 from payoffdsl.graph.faults import fault_code
+from payoffdsl.graph.nodes import Node
 from payoffdsl.jumps.boundaries import boundaries_of
 from payoffdsl.jumps.removal import remove_jumps
 from payoffdsl.jumps.watches import plain_watches
@@ -21,7 +23,7 @@ from payoffdsl.market.setting import Setting, unmoved
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.models.watching import expand_watches
 from payoffdsl.product import checking, terms
-from payoffdsl.product.payoff import History, Payoff
+from payoffdsl.product.payoff import Flow, History, Payoff
 from payoffdsl.rights.decisions import decisions_of, open_rights
 from payoffdsl.rights.policy import Policy
 from payoffdsl.syntax import tree
@@ -39,6 +41,16 @@ def compile_product(
     payoff.facts.inputs.update(quotes)
     payoff.facts.peek.origin = unmoved(payoff.facts.inputs, market)
     return _from_payoff(payoff, setting, steps, (terms.shape(file), setting, steps))
+
+
+def compile_amounts(
+    payoff: Payoff, setting: Setting, steps: int | None, amounts: Sequence[Node], like: Flow
+) -> Compilation:
+    """Other amounts on a product's graph, each as if it were that flow's, and so no further."""
+    true = payoff.graph.true
+    flows = [replace(like, amount=x, condition=true, guard=true) for x in amounts]
+    asked = replace(payoff, flows=flows, course=[*flows], endings=[], rights=[])
+    return _from_payoff(asked, setting, steps, None)
 
 
 def finer(usual: Compilation) -> Compilation:

@@ -11,20 +11,21 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import amount, percent
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import PayoffError, error, warning
-from payoffdsl.graph.nodes import Node
+from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.histories import Histories, closes_for, rate_names
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
+from payoffdsl.inputs.sample_paths import is_scale_free
 from payoffdsl.market.fixings import Series
 from payoffdsl.product import checking
 from payoffdsl.product.choices import written_in
 from payoffdsl.product.notional import HOW_TO_NAME, loss_level, notional_of
-from payoffdsl.product.payoff import Compared, EndOfHistory, History, Payoff
+from payoffdsl.product.payoff import EndOfHistory, History, Payoff
 from payoffdsl.product.status import status_of
 from payoffdsl.syntax import tree
 
@@ -124,18 +125,6 @@ class _History:
             tree_of(self.product), History(datetime.date.max, close, day - self.start)
         )
 
-    def is_scale_free(self, day: datetime.date, rates: set[str]) -> bool:
-        """Whether the product reads performances only, so that any day's levels can strike it."""
-        found = []
-        for scale in (Fraction(1), Fraction(1000), Fraction(1, 1000)):
-            payoff = self.launch(
-                day, {x: Fraction(1) if x in rates else scale for x in self.closes}
-            )
-            nodes: list[Node] = [flow.amount for flow in payoff.flows]
-            nodes += [item.holds for item in payoff.trail if isinstance(item, Compared)]
-            found.append([f"{float(payoff.facts.peek(node)):.9g}" for node in nodes])
-        return found[0] == found[1] == found[2]
-
 
 def _start(product: Product, market: Market | None) -> datetime.date:
     """The earliest date written in the file, or the market's if the file has no strike date."""
@@ -146,10 +135,11 @@ def _start(product: Product, market: Market | None) -> datetime.date:
         for part in item.walk()
     )
     first = min(part.day for part in parts if isinstance(part, tree.DateLiteral))
-    is_observed = checking.lower(file, History()).dates[0] == first
+    is_observed = lowered(product).dates[0] == first
     return min(first, market.date) if market and is_observed else first
 
 
+@noting_inputs
 def backtest(
     product: Product,
     history: Histories,
@@ -185,7 +175,7 @@ def backtest(
             ):
                 raise error(f"{data_of(market).name} has no underlying `{name}`")
             initial[name] = level
-    elif not runs.is_scale_free(days[0], rates):
+    elif not is_scale_free(product):
         hint = "give the market that it was written for, so that each launch is scaled to its spots"
         raise error(
             f"{product.name} uses absolute levels, which mean nothing on other dates", hint=hint
@@ -207,7 +197,7 @@ def backtest(
     warnings = [item.one_line() for item in (*product.warnings, *notes)]
     if notional is None:
         unrun, totals = (
-            checking.lower(tree_of(product), History()),
+            lowered(product),
             [x.total for x in launches if x.ended_on],
         )
         notional = notional_of(

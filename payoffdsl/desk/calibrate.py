@@ -9,7 +9,7 @@ from typing import Any
 
 import QuantLib as ql
 
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.calendars import evaluated_on, to_quantlib
 from payoffdsl.base.errors import error
@@ -102,6 +102,7 @@ def _fit(
     )
 
 
+@noting_inputs
 def calibrate(
     market: Market, underlying: str | None = None, *, currency: str | None = None
 ) -> Calibration:

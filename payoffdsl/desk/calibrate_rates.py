@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.arrays import Array
@@ -21,6 +21,7 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.market.alone import curves_of
 from payoffdsl.market.curves import YEAR
+from payoffdsl.market.entries import as_toml
 from payoffdsl.market.rate_options import RateOption
 from payoffdsl.market.records import MarketData
 from payoffdsl.models.market_model import reset_times
@@ -188,12 +189,7 @@ class _Fit:
         }, vols
 
 
-def _as_toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_as_toml(x)}" for key, x in value.items()) + " }"
-    return f'"{value}"' if isinstance(value, str) else f"{value:.6g}"
-
-
+@noting_inputs
 def calibrate_rates(
     market: Market, model: str | None = None, *, currency: str | None = None
 ) -> RateCalibration:
@@ -223,5 +219,5 @@ def calibrate_rates(
     poor = [f"the fit is poor: it misses by {miss:.1%} of the vols"] * (miss > _POOR_FIT)
     warnings = (*(item.one_line() for item in data.warnings), *poor)
     return RateCalibration(
-        model, code, parameters, miss, quotes, warnings, f"{model}.{code} = {_as_toml(parameters)}"
+        model, code, parameters, miss, quotes, warnings, f"{model}.{code} = {as_toml(parameters)}"
     )

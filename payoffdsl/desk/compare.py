@@ -12,7 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from payoffdsl.answers import units
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import digits
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
@@ -55,6 +55,9 @@ class Method:
 class Comparison(Answer):
     methods: dict[str, Method]
     warnings: tuple[str, ...]
+
+    def _unit(self, column: str) -> str:
+        return super()._unit("delta.any" if column in ("value", "stderr") else column)
 
     def _records(self) -> list[dict[str, Any]]:
         return [
@@ -109,6 +112,7 @@ def _figure(estimate: Estimate, ours: Estimate, paths: int) -> Figure:
     return Figure(estimate.value, estimate.stderr, biased, needed)
 
 
+@noting_inputs
 def compare(
     product: Product,
     market: Market,

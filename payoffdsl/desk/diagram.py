@@ -2,88 +2,94 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
 from payoffdsl.graph.nodes import CHOSEN, LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
-from payoffdsl.inputs.binding import bind
-from payoffdsl.inputs.markets import Market
-from payoffdsl.inputs.products import Product
+from payoffdsl.market.setting import looks_like_a_pair
+from payoffdsl.product.barriers import Barrier, marks_of
+from payoffdsl.product.what_if import FlatPaths, levels_in, payments_of
 
 _WAITING_LEVELS = (1.0, 0.99, 0.94, 0.89, 0.84, 0.79, 1.05, 0.74)
+_WAITING_SHIFTS = (0.0, 0.005, -0.005, 0.01, -0.01)
+_DAY = datetime.timedelta(1)
 
 
 @dataclass(frozen=True)
 class Diagram:
-    finals: Array  # multiples of today's spots
+    finals: Array  # multiples of today's spots; or, with rates alone, the first of those
     totals: dict[str, Array]  # by the way there
+    marks: dict[float, str]  # barriers
+    rate: str | None  # the one that moves, if no share does
 
 
-def _scenario_kernel(compilation: Compilation) -> Kernel:
-    """From the final level and the level until then: the total paid, and whether it ends early."""
-    graph, payoff, simulation = compilation.graph, compilation.payoff, compilation.simulation
+def _scenario_kernel(paths: FlatPaths, moving: Sequence[str]) -> Kernel:
+    """From the final move and the move until then: the total paid, and whether it ends early."""
+    payoff, graph = paths.payoff, paths.payoff.graph
     final, waiting = (graph.leaf(Op.NORMAL, index) for index in range(2))
-    times = [simulation.curves.time(day) for day in payoff.dates]
-    reads = [level.time for level in simulation.levels.values()]
-    last = max(reads, default=1.0)
-    # A forward start is struck at today's level.
-    first = min(reads) if reads and min(reads) < min(times[0], last) else 0.0
+    reads = [day for _, day in levels_in(payments_of(payoff)) if day]
+    last = max(reads, default=payoff.dates[-1])
 
-    def level(name: str, time: float) -> Node:
-        multiple = final if time >= last else waiting if time > first else graph.one
-        return multiple * simulation.curves.quote(f"delta.{name}")
+    def level(name: str, day: datetime.date) -> Node:
+        is_still = name not in moving or day == paths.struck
+        return (
+            (graph.zero if is_still else final if day >= last else waiting) + paths.logs[name]
+        ).exp()
 
-    def on_path(root: Node, now: float, taken: Node | None = None) -> Node:
+    def on_path(root: Node, now: datetime.date, taken: Node | None = None) -> Node:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
             if node.op == Op.EXTREME:
-                start, end = map(simulation.curves.time, node.value[:2])
-                ends = [on_path(node.args[0], time) for time in (start, max(start, end - 1), end)]
+                start, end = node.value[:2]
+                ends = [on_path(node.args[0], day) for day in (start, max(start, end - _DAY), end)]
                 return functools.reduce(Node.max if node.value.side > 0 else Node.min, ends)
             if node.op == Op.CHOICE:
                 return graph.const(node is taken)
-            if node.op == Op.LEVEL:
-                return level(
-                    node.value[0], simulation.curves.time(node.value[1]) if node.value[1] else now
-                )
-            return None
+            return level(node.value[0], node.value[1] or now) if node.op == Op.LEVEL else None
 
         return rewrite([root], rule, lambda node: node.flags & (LEVEL | CHOSEN))[0]
 
-    total = graph.total(flow.condition.select(flow.amount, 0) for flow in payoff.flows)
-    called = graph.total(
-        x.condition.select(1, 0) for x in payoff.endings if simulation.curves.time(x.day) < last
-    )
-    paid = on_path(total, 0.0)
+    total = graph.total(payments_of(payoff))
+    called = graph.total(x.condition.select(1, 0) for x in payoff.endings if x.day < last)
+    paid = on_path(total, last)
     for right in (x for x in payoff.rights if x.day == payoff.dates[-1]):  # none is used earlier
         best = Node.max if right.written.party == "holder" else Node.min
-        paid = best(paid, on_path(total, 0.0, right.choice))
-    return build_kernel("numpy", [paid, on_path(called, 0.0)])
+        paid = best(paid, on_path(total, last, right.choice))
+    return build_kernel("numpy", [paid, on_path(called, last)])
 
 
-def payoff_diagram(product: Product, market: Market, steps: int | None) -> Diagram:
+def payoff_diagram(paths: FlatPaths, barriers: Sequence[Barrier]) -> Diagram:
     """A path-dependent payout needs a path, so two are drawn: an early move, and a late one."""
-    bound = bind(product, market, steps)
-    kernel = bound.compilation.extra(Diagram, lambda: _scenario_kernel(bound.compilation))
+    shares = [name for name in paths.logs if name not in paths.rates]
+    rate = None if shares else next(iter(paths.logs))
+    kernel = _scenario_kernel(paths, [rate] if rate else shares)
+    marks, today = marks_of(barriers, paths.rates, bool(rate)), paths.logs[rate] if rate else 0.0
 
     def run(finals: Array, until_then: Array) -> Array:
-        return kernel.values(kernel.program.bind(bound.known), [finals, until_then])
+        moves = [x - today if rate else np.log(x) for x in (finals, until_then)]
+        return kernel.values(kernel.program.bind(paths.payoff.facts.peek), moves)
 
-    levels = np.array(_WAITING_LEVELS)
+    if rate:
+        levels, marks = today + np.array(_WAITING_SHIFTS), {today + x: k for x, k in marks.items()}
+        low, high = min([today - 0.025, *marks]) - 0.005, max([today + 0.025, *marks]) + 0.005
+    else:
+        levels = np.array(_WAITING_LEVELS)
+        is_calm = all(map(looks_like_a_pair, shares))
+        low, high = (0.85, 1.12) if is_calm else (0.2, 1.55)
+        low, high = min([low, *(0.95 * x for x in marks)]), min(1.04 * max([high, *marks]), 3)
     survives = float(levels[run(levels, levels)[1].argmin()])
-    finals = np.linspace(0.2, 1.6, 561) + 1e-9
-    first = "moving there at once" + ", with no early exercise" * bool(
-        bound.compilation.policy.decisions
-    )
+    finals = np.linspace(low, high, 561) + 1e-9
+    first = "moving there at once" + ", with no early exercise" * bool(paths.payoff.rights)
     totals = {first: run(finals, finals)[0]}
     late = run(finals, np.full_like(finals, survives))[0]
     if not np.allclose(late, totals[first]):
-        totals[f"at {100 * survives:g}% until the last date"] = late
-    return Diagram(finals, totals)
+        totals[f"at {100 * survives:.3g}% until the last date"] = late
+    return Diagram(finals, totals, marks, rate)

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import sympy
 
 from payoffdsl.answers import units
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import digits, with_error
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
@@ -78,6 +78,9 @@ class Explanation(Answer):
     warnings: tuple[str, ...]
     rights: Rights | None  # None without a market
     _spots: dict[str, float] = field(repr=False, compare=False)
+
+    def _unit(self, column: str) -> str:
+        return super()._unit("delta.any" if column in ("value", "stderr") else column)
 
     def _records(self) -> list[dict[str, Any]]:
         records: list[dict[str, Any]] = []
@@ -202,6 +205,7 @@ def _methods(compilation: Compilation, comparisons: list[Node]) -> dict[Node, st
     return found
 
 
+@noting_inputs
 def explain(
     product: Product,
     market: Market | None = None,

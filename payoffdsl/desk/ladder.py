@@ -5,32 +5,39 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 from payoffdsl.answers import units
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import digits, with_error
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, error
-from payoffdsl.estimate.pricing import Pricing
+from payoffdsl.desk.outlook import barriers_in, flat_paths
+from payoffdsl.desk.valuing import valued
+from payoffdsl.estimate.measurement import on_the_paths_of
 from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.scenarios import Mover, move_kind
+from payoffdsl.product.barriers import marks_of
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
 SPOTS = (0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)
 VOLS = (-0.04, -0.02, 0.0, 0.02, 0.04)
 RATES = (-0.01, -0.005, 0.0, 0.005, 0.01, 0.02)
+_USUAL_RUNGS = 9
 USUAL = {
     "spot": SPOTS,
     "vol": VOLS,
     "rates": RATES,
+    "dividends": RATES[:-1],
+    "correlation": (-0.2, -0.1, 0.0, 0.1, 0.2),
+    "skew": (-0.01, -0.005, 0.0, 0.005, 0.01),
     "mixing": (0.0, 0.5, 1.0),
     "days": (0, 7, 30, 91),
 }
@@ -55,6 +62,17 @@ class Ladder(Answer):
 
     def _records(self) -> list[dict[str, Any]]:
         return [plain_data(rung) for rung in self.rungs]
+
+    def _unit(self, column: str) -> str:
+        if (axis := column.removeprefix("at.")) not in self._kinds:
+            return super()._unit(column)
+        kind = self._kinds[axis]
+        is_percent = axis.partition("[")[0] in self._percents or kind not in (
+            None,
+            "days",
+            "mixing",
+        )
+        return "%" if is_percent else ""
 
     def _label(self, axis: str, value: float) -> str:
         kind = self._kinds[axis]
@@ -114,14 +132,32 @@ class Ladder(Answer):
         ]
 
 
-def usual_axis(product: Product, market: Market) -> dict[str, Sequence[float]]:
-    return (
-        {"spot": SPOTS}
-        if spots_of(product, market)
-        else {f"rates.{data_of(market).floating[product.underlyings[0]].currency}": RATES}
-    )
+def _usual_axis(product: Product, market: Market) -> dict[str, Sequence[float]]:
+    return {"spot": SPOTS} if spots_of(product, market) else {"rates": RATES}
 
 
+def axis_around(product: Product, market: Market) -> tuple[str, list[float], dict[float, str]]:
+    """An axis that takes in a usual move and the barriers: its name, its points, and theirs."""
+    data = data_of(market)
+    paths, of_rates = flat_paths(product, data), not spots_of(product, market)
+    marks = marks_of(barriers_in(product, paths), data.floating, of_rates)
+    if of_rates:
+        name, today, reach = f"rates.{data.floating[product.underlyings[0]].currency}", 0.0, 0.01
+    else:
+        bound, years = bind(product, market, None), (paths.payoff.dates[-1] - data.date).days / 365
+        vol = max(x.usual_vol(bound.known) for x in bound.compilation.simulation.models.values())
+        name, today, reach = "spot", 1.0, min(max(vol * math.sqrt(max(years, 0)), 0.02), 0.25)
+    marks = {x: kind for x, kind in marks.items() if abs(x - today) < 3.6 * reach}
+    low = min([today - reach, *(x - reach / 3 for x in marks)])
+    high = max([today + reach, *(x + reach / 3 for x in marks)])
+    gaps = (x * 10.0**power for power in range(-4, 1) for x in (1, 2, 2.5, 5))
+    gap = next(x for x in gaps if (high - low) / x <= _USUAL_RUNGS)
+    counts = range(math.floor((low - today) / gap + 0.2), math.ceil((high - today) / gap - 0.2) + 1)
+    points = [round(today + k * gap, 10) for k in counts]
+    return name, [x for x in points if of_rates or x > 0], marks
+
+
+@noting_inputs
 def ladder(
     product: Product,
     market: Market,
@@ -134,7 +170,7 @@ def ladder(
     or `skew` in shifts; `mixing`; or `days` passed. `spot.A` and the like move one alone."""
     grid = {
         name: tuple(map(float, points))
-        for name, points in (axes or usual_axis(product, market)).items()
+        for name, points in (axes or _usual_axis(product, market)).items()
     }
     if len(grid) > 2 or not all(grid.values()):
         raise error("a ladder has one or two axes, each with at least one value")
@@ -142,19 +178,15 @@ def ladder(
     limits.LADDER_RUNGS.check(count)
     sampling = Sampling.of(options)
     mover, kinds = Mover(product, data_of(market)), {x: move_kind(product, x) for x in grid}
+    if any(kind in ("days", "correlation") for kind in kinds.values()):  # these reshape the paths
+        sampling = on_the_paths_of(bind(product, market, sampling.steps), sampling)
     rungs: list[Rung] = []
     notes: list[Diagnostic] = []
     for point in itertools.product(*grid.values()):
         at = dict(zip(grid, point, strict=True))
         varied = product.with_terms({x.removeprefix("term."): at[x] for x in at if not kinds[x]})
         data = mover.moved({x: at[x] for x in at if kinds[x]}, is_strict=True)
-
-        def progress(done: int, total: int) -> None:
-            if sampling.progress:
-                sampling.progress(len(rungs) * total + done, count * total)
-
-        bound = bind(varied, data, sampling.steps)
-        figures = Pricing(bound, replace(sampling, progress=progress), greeks).run()
+        figures = valued(varied, data, sampling.part(len(rungs), count), greeks).figures
         found = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
         rungs.append(Rung(at, found.pop("price"), found))
         notes += [*varied.warnings, *figures.warnings]

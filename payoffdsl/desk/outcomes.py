@@ -11,8 +11,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from payoffdsl.answers.answer import Answer
-from payoffdsl.answers.figures import amount, percent, with_error
+from payoffdsl.answers.answer import Answer, noting_inputs
+from payoffdsl.answers.figures import amount, percent, rounded, with_error
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
@@ -111,7 +111,7 @@ class Outcomes(Answer):
             ["expected life, years", f"{self.expected_life.value:.2f}"],
             ["mean total payout", with_error(self.payout.mean)],
             *(
-                [f"total payout, {key} quantile", f"{x:,.6g}"]
+                [f"total payout, {key} quantile", rounded(x)]
                 for key, x in self.payout.quantiles.items()
             ),
         ]
@@ -195,6 +195,7 @@ class _Questions:
         self.nodes += chances[len(events) :]
 
 
+@noting_inputs
 def outcomes(
     product: Product, market: Market, *, notional: float | None = None, **options: Unpack[Options]
 ) -> Outcomes:

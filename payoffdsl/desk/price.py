@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any, Unpack
 
 from payoffdsl.answers import units
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, inputs_of, noting_inputs, with_inputs
 from payoffdsl.answers.figures import digits
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.rights import Rights, rights_of
 from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
-from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.inputs.binding import bind, spots_of
-from payoffdsl.inputs.markets import Market
+from payoffdsl.answers.workbook import Tab
+from payoffdsl.desk.valuing import valued
+from payoffdsl.inputs.binding import spots_of
+from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product.status import Status, status_of
 from payoffdsl.sampling.estimates import Estimate, estimate_of
@@ -55,6 +55,15 @@ class Valuation(Answer):
         figures = {"price": self.price, **self.greeks}
         return [{"figure": key, **plain_data(estimate)} for key, estimate in figures.items()]
 
+    def _tabs(self) -> list[Tab]:
+        money, rows = self.currency, [["price", *astuple(self.price) * 2, self.currency]]
+        for key, x in self.greeks.items():
+            scale, unit = self._units[key]
+            rows.append([key, *astuple(x), x.value * scale, x.stderr * scale, f"{money} {unit}"])
+        plain = [f"{x} ({money}; a Greek per 1.00)" for x in ("value", "std. error")]
+        desk = ["value (desk unit)", "std. error (desk unit)", "desk unit"]
+        return [Tab("Results", ["figure", *plain, *desk], rows)]
+
     def _greeks_table(self) -> Table:
         buckets = [key for key in self.greeks if units.is_bucket(key, self.greeks)]
         hidden = set(buckets) if len(buckets) > _MOST_BUCKETS_SHOWN else set()
@@ -83,9 +92,10 @@ class Valuation(Answer):
 
 def on_a_sample_market(valuation: Valuation, advice: str) -> Valuation:
     title = f"{valuation._title} (sample market: made-up figures, not real quotes)"
-    return replace(valuation, _title=title, _advice=advice)
+    return with_inputs(replace(valuation, _title=title, _advice=advice), inputs_of(valuation))
 
 
+@noting_inputs
 def price(
     product: Product,
     market: Market,
@@ -100,20 +110,12 @@ def price(
     With a `tolerance`, paths are added until the standard errors of the price and of every delta
     are within it; `paths` is then the most to use. `scheduler` is a Dask cluster's address.
     """
-    started = time.perf_counter()
     if tolerance is not None and options.get("paths") is None:
         options["paths"] = _MOST_PATHS_FOR_A_TOLERANCE
     sampling = Sampling.of(options)
-    bound = bind(product, market, sampling.steps)
-    pricing = Pricing(bound, sampling, greeks)
-    compiled = time.perf_counter() - started
-    if scheduler is None:
-        figures = pricing.run(tolerance)
-    else:
-        from payoffdsl.cluster import batches_on
-
-        with batches_on(scheduler, product, market, sampling, greeks) as dispatch:
-            figures = pricing.run(tolerance, dispatch)
+    bound, figures, compiled = valued(
+        product, data_of(market), sampling, greeks, tolerance, scheduler
+    )
     estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
     spots = spots_of(product, market)
     percents = units.percent_terms(tree_of(product))

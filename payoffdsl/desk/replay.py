@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import amount, shown
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
+from payoffdsl.answers.workbook import Tab, tab_of
+from payoffdsl.base.errors import Diagnostic
 from payoffdsl.graph.facts import Known
+from payoffdsl.inputs.examples import example_in
 from payoffdsl.inputs.histories import Histories, closes_for
 from payoffdsl.inputs.products import Product, tree_of
+from payoffdsl.inputs.sample_paths import Close
 from payoffdsl.product import checking
 from payoffdsl.product.payoff import (
     Change,
@@ -51,6 +56,10 @@ class Replay(Answer):
 
     def _records(self) -> list[dict[str, Any]]:
         return [plain_data(event) for event in self.events]
+
+    def _tabs(self) -> list[Tab]:
+        payments = tab_of("Payments", plain_data(self.payments), self._unit)
+        return super()._tabs() + [payments] * bool(self.payments)
 
     def _tables(self) -> list[Table]:
         rows, last = [], None
@@ -107,8 +116,12 @@ def _event(item: Happening, known: Known) -> Event | None:
     return Event(item.day, item.expr.span.line, "comparison", text, holds, left, operator, right)
 
 
+@noting_inputs
 def replay(product: Product, fixings: Histories) -> Replay:
-    """Each comparison with its two sides, and each payment, on the path in a fixings file."""
+    """Each comparison with its two sides, and each payment, on the path in a fixings file. The
+    path may be a few levels in % of initial: in a file, or a list with one for each observation."""
+    if example := example_in(product, fixings):
+        return replayed(product, *example)
     closes, notes = closes_for(product, fixings)
     last = max(max(series) for series in closes.values())
 
@@ -117,6 +130,10 @@ def replay(product: Product, fixings: Histories) -> Replay:
             raise EndOfHistory
         return closes[name].get(day)
 
+    return replayed(product, close, notes)
+
+
+def replayed(product: Product, close: Close, notes: Sequence[Diagnostic] = ()) -> Replay:
     payoff = checking.lower(tree_of(product), History(datetime.date.max, close))
     known = payoff.facts.peek
     events = sorted(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from payoffdsl.answers.answer import Answer
+from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import amount
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
@@ -124,6 +124,7 @@ def smile_charts(fit: SurfaceFit) -> str:
     return "".join(chart(*drawing) for drawing in fit._drawings())
 
 
+@noting_inputs
 def surface(
     market: Market, underlying: str | None = None, *, currency: str | None = None
 ) -> SurfaceFit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,14 @@ def path_maker(bound: Bound, sampling: Sampling, into_tails: bool = False) -> Pa
     maker = PathMaker(simulation, bound.known, key_steps, sampling.seed, sampling.sobol)
     if into_tails:
         maker.widen(simulation, bound.known, compilation.growth)
+    if sampling.leader:
+        maker.follow(sampling.leader)
     return maker
+
+
+def on_the_paths_of(bound: Bound, sampling: Sampling) -> Sampling:
+    """For the same product on another market or date, so that differences hold little noise."""
+    return replace(sampling, leader=sampling.leader or path_maker(bound, sampling, into_tails=True))
 
 
 class Measurement:

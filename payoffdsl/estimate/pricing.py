@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,14 +48,22 @@ class Pricing:
     """Making one builds the kernels; `run` does the rest."""
 
     def __init__(
-        self, bound: Bound, sampling: Sampling, order: str, check_steps: bool = True
+        self,
+        bound: Bound,
+        sampling: Sampling,
+        order: str,
+        check_steps: bool = True,
+        gammas: Container[str] = (),
     ) -> None:
+        """Short of `all` the Greeks, it gives the gammas of the underlyings that are named."""
         check_greeks(order)
         self.bound, self.sampling, self.order = bound, sampling, order
         self.integrand = integrand = Integrand.of(bound, sampling.engine, order != "none")
         self.maker = path_maker(bound, sampling, into_tails=True)
         integrand.calibrate(self.maker)
-        self.scenarios = Scenarios(integrand, bumps(bound) if order == "all" else [])
+        moves = bumps(bound) if order == "all" or gammas else []
+        moves = [x for x in moves if order == "all" or (x.kind == "spot" and x.asset in gammas)]
+        self.scenarios = Scenarios(integrand, moves)
         is_checked = check_steps and StepError.is_needed(self.scenarios)
         self.step_error = StepError(self.scenarios, sampling) if is_checked else None
 

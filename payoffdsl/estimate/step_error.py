@@ -29,7 +29,8 @@ from payoffdsl.sampling.paths import PADDING, Batch
 
 _SHARE_OF_PATHS, _FEWEST_PATHS, _MOST_PATHS = 16, 64, 4096
 # What matters: a share of the notional, or of the price if there is none; and of a Greek.
-_OF_NOTIONAL, _OF_PRICE, _OF_GREEK = 2e-4, 2.5e-3, 0.01
+_OF_NOTIONAL, _OF_PRICE, _OF_GREEK, _OF_THETA = 2e-4, 2.5e-3, 0.01, 0.05
+_UNCOVERED = "which the error bar does not cover"
 _SURE = 3.5  # standard errors
 _SECOND_ORDER = ("gamma.", "vanna.", "volga.")
 
@@ -48,7 +49,7 @@ class StepError:
         self.usual, self.finer, self.sampling = usual, _finer(usual, sampling), sampling
         self.simulation = usual.integrand.bound.compilation.simulation
         bound = self.finer.integrand.bound
-        self.maker = path_maker(bound, sampling, into_tails=True)
+        self.maker = path_maker(bound, replace(sampling, leader=None), into_tails=True)
         coarse, fine = self.simulation.steps, bound.compilation.simulation.steps
         owners = np.searchsorted([step.end for step in coarse], [step.end for step in fine])
         self._firsts = np.flatnonzero(np.diff(owners, prepend=-1))
@@ -104,22 +105,30 @@ def _allowed(bound: Bound, figures: Mapping[str, Array], key: str) -> float:
     return float(_OF_GREEK * size)
 
 
+def _matters(figure: Array, errors: Array, allowed: float) -> bool:
+    """It is large, the error bar does not cover it, and it is not just noise."""
+    stderr, error = estimate_of(figure).stderr, estimate_of(errors)
+    return abs(error.value) > max(allowed, stderr, _SURE * error.stderr, 1e-9)
+
+
+def theta_warnings(theta: Array, errors: Array | None) -> Iterator[Diagnostic]:
+    if errors is not None and _matters(theta, errors, _OF_THETA * abs(theta.mean())):
+        message = f"time steps move theta by about {errors.mean():+.2g}, {_UNCOVERED}"
+        yield warning(message, hint="take finer ones with --steps")
+
+
 def step_warnings(
     bound: Bound, figures: Mapping[str, Array], errors: Mapping[str, Array]
 ) -> Iterator[Diagnostic]:
-    """Of errors that matter, that the error bar does not cover, and that are not just noise."""
     found = []
     for key in (key for key in errors if key in figures):
-        stderr, error = estimate_of(figures[key]).stderr, estimate_of(errors[key])
-        if abs(error.value) > max(
-            _allowed(bound, figures, key), stderr, _SURE * error.stderr, 1e-9
-        ):
-            found.append(f"{key} by about {error.value:+.2g}")
-    simulation, uncovered = bound.compilation.simulation, "which the error bar does not cover"
+        if _matters(figures[key], errors[key], _allowed(bound, figures, key)):
+            found.append(f"{key} by about {errors[key].mean():+.2g}")
+    simulation = bound.compilation.simulation
     if bumped := [text for text in found if text.startswith(_SECOND_ORDER)]:
         cause = "bumps" if simulation.is_exact else "bumps and time steps"
-        yield warning(f"{cause} move {', '.join(bumped)}, {uncovered}")
+        yield warning(f"{cause} move {', '.join(bumped)}, {_UNCOVERED}")
     if stepped := [text for text in found if text not in bumped]:
         steps = math.ceil(3 * simulation.steps_taken * YEAR / simulation.resolution.horizon)
-        message = f"time steps move {', '.join(stepped)}, {uncovered}"
+        message = f"time steps move {', '.join(stepped)}, {_UNCOVERED}"
         yield warning(message, hint=f"take finer ones, as with --steps {steps}")

@@ -92,11 +92,6 @@ class Trials:
             low, high = (trial, high) if trial.miss * low.miss > 0 else (low, trial)
         return near
 
-    @property
-    def is_straight(self) -> bool:
-        slopes = [trial.slope for trial in self.done.values()]
-        return len(slopes) > 1 and max(slopes) - min(slopes) < 1e-6 * abs(slopes[0])
-
     def brackets(self) -> list[Bracket]:
         """A price that only touches the target, within its noise, has not crossed it."""
         clear = sorted(x for x in self.done.values() if abs(x.miss) > 2 * x.stderr)
@@ -126,13 +121,32 @@ class Trials:
             low, high = (middle, high) if is_before else (low, middle)
 
 
+def on_a_straight_line(plain: Trials, start: float) -> Trial | None:
+    """The root of a price that is straight in the number, as in a coupon. It needs no slopes."""
+    unit = math.copysign(plain.scale, start)
+    first, second = plain.at(start), plain.at(start + unit / 2)
+    if not (first and second and abs(second.miss - first.miss) > 1e-9 * abs(first.miss)):
+        return None
+    slope = (second.miss - first.miss) / (second.at - first.at)
+    root = start - first.miss / slope
+    # A root that is next to either trial says nothing of straightness.
+    third = (
+        root
+        if min(abs(root - x.at) for x in (first, second)) > abs(unit) / 10
+        else start - unit / 2
+    )
+    for point in (third, root):
+        trial = plain.at(point)
+        if not trial or abs(trial.miss - (point - root) * slope) > 1e-8 * abs(unit * slope):
+            return None
+    return trial and trial._replace(slope=slope)
+
+
 def meeting_points(
     full: Trials, rough: Trials, start: float, landmarks: Sequence[float]
 ) -> tuple[Trial | None, list[float]]:
     """The root nearest to the start, on the `full` paths, and any others, on the `rough` ones."""
     found = full.newton(start)
-    if found and full.is_straight:
-        return found, []
     brackets = rough.survey(start, landmarks)
     guesses = {
         found.at if found and pair[0].at <= found.at <= pair[1].at else rough.within(pair).at: pair

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, compiler_of, tree_of
 from payoffdsl.market.records import MarketData
+from payoffdsl.market.setting import setting_for
+from payoffdsl.product import checking
+from payoffdsl.product.payoff import History, Payoff
 
 if TYPE_CHECKING:
     from payoffdsl.compiler.cache import Bound
@@ -31,3 +34,13 @@ def spots_of(product: Product, market: Market) -> dict[str, float]:
     """Of the underlyings that are not rates."""
     spots = data_of(market).spots
     return {name: float(spots[name]) for name in product.underlyings if name in spots}
+
+
+def lowered(product: Product, market: MarketData | None = None) -> Payoff:
+    """Its cash flows, with no model: as of the market's date, or as if all lay ahead."""
+    if market is None:
+        return checking.lower(tree_of(product), History())
+    setting_for(market, tree_of(product))
+    return checking.lower(
+        tree_of(product), History(market.date, market.close, rates=market.floating)
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -76,6 +77,14 @@ def overrides_of(product: Product) -> Mapping[str, str]:
 
 def exercised_of(product: Product) -> list[str]:
     return [f"{party}={day}" for party, day in sorted(product._file.exercised)]
+
+
+def as_of(product: Product, day: datetime.date) -> Product:
+    """Without the exercises that come after that day."""
+    earlier = [f"{party}={when}" for party, when in product._file.exercised if when <= day]
+    return (
+        product if len(earlier) == len(product._file.exercised) else product.with_exercised(earlier)
+    )
 
 
 def compiler_of(product: Product) -> Compiler:

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
+from payoffdsl.base import files, limits
 from payoffdsl.base.errors import did_you_mean, error
+from payoffdsl.base.files import PathLike
+from payoffdsl.graph.ops import Op
+from payoffdsl.graph.walk import leaves
+from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market import moves
-from payoffdsl.market.entries import Entry
+from payoffdsl.market.entries import Entry, parse_toml
 from payoffdsl.market.records import MarketData
-from payoffdsl.market.setting import setting_for
-from payoffdsl.product import checking
-from payoffdsl.product.payoff import History
+from payoffdsl.product.what_if import payments_of
 
 Moves = Mapping[str, float]
+ScenarioSource = PathLike | Mapping[str, Mapping[str, Any]]
 
 
 def move_kind(product: Product, axis: str) -> str | None:
@@ -25,11 +31,14 @@ def move_kind(product: Product, axis: str) -> str | None:
 class Mover:
     def __init__(self, product: Product, market: MarketData) -> None:
         self.product, self.market = product, market
-        setting_for(market, tree_of(product))
-        payoff = checking.lower(
-            tree_of(product), History(market.date, market.close, rates=market.floating)
-        )
-        self.observed = {name for name, day in payoff.fixings.values() if day < market.date}
+        payoff = lowered(product, market)
+        # Today's close is a strike if it is the first, and later payments are measured against it.
+        measures = {leaf.value for leaf in leaves(payments_of(payoff), Op.KNOWN)}
+        self.observed = {
+            name
+            for key, (name, day) in payoff.fixings.items()
+            if day < market.date or key not in measures
+        }
 
     def moved(self, given: Moves, is_strict: bool = False) -> MarketData:
         """Days pass last, so that their closes are at the moved spots."""
@@ -59,6 +68,12 @@ def _moves_in(entry: Entry, prefix: str = "") -> Iterator[tuple[str, float]]:
             yield prefix + key, float(1 + item.exact())
         else:
             yield prefix + key, item.number()
+
+
+def read_scenarios(given: ScenarioSource) -> dict[str, dict[str, float]]:
+    if isinstance(given, Mapping):
+        return scenarios_in(Entry(given))
+    return scenarios_in(parse_toml(files.read_source(Path(given), limits.MARKET_BYTES)))
 
 
 def scenarios_in(document: Entry) -> dict[str, dict[str, float]]:

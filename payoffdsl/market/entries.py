@@ -8,7 +8,7 @@ import math
 import numbers
 import re
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -183,3 +183,12 @@ class Entry:
 
 def cell_entry(sheet: Sheet, place: Place, value: object) -> Entry:
     return Entry(value, path=(text_at(place)[:40],), place=functools.partial(sheet.span, *place))
+
+
+def as_toml(value: Any) -> str:
+    """On one line. Keys must need no quotes."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {as_toml(x)}" for key, x in value.items()) + " }"
+    if isinstance(value, str | datetime.date):
+        return f'"{value}"'
+    return f"[{', '.join(map(as_toml, value))}]" if isinstance(value, Iterable) else f"{value:.6g}"

@@ -96,6 +96,10 @@ class Setting:
         return weights
 
 
+def looks_like_a_pair(name: str) -> bool:
+    return len(name) == 6 and (name[:3] in MAJOR_CURRENCIES or name[3:] in MAJOR_CURRENCIES)
+
+
 def unmoved(inputs: Mapping[str, Number], market: MarketData) -> Known | None:
     """The inputs as they were read, if a ladder has moved this market."""
     return Known({**inputs, **market.unmoved}) if market.unmoved else None

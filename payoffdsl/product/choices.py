@@ -12,6 +12,7 @@ from payoffdsl.graph.nodes import CHOSEN, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, substitute
 from payoffdsl.product.payoff import History, Payoff, Right
+from payoffdsl.product.what_if import payments_of
 from payoffdsl.syntax import tree
 
 Exercised = Iterable[datetime.date | str]
@@ -58,8 +59,7 @@ def place_in(statement: tree.If, holds: Node, rights: Sequence[Right]) -> None:
 
 
 def idle(payoff: Payoff) -> Iterator[Diagnostic]:
-    payments = [flow.condition.select(flow.amount, 0) for flow in payoff.flows]
-    live = set(leaves(payments, Op.CHOICE, CHOSEN))
+    live = set(leaves(payments_of(payoff), Op.CHOICE, CHOSEN))
     used = {right.written for right in payoff.rights if right.choice in live}
     for expr in dict.fromkeys(x.written for x in payoff.rights if x.written not in used):
         hint = "put a `pay`, a `stop` or a change of a state under it"

@@ -82,7 +82,6 @@ class Context:
         self.reads_block = False
         self.slips = Slips(file)
         self.line_cache: dict[tuple[object, ...], Value] = {}
-        self._noted: set[tuple[tree.Compare, int]] = set()
 
     def site(self, span: Span, scope: Scope) -> Site:
         return Site(self.graph, self.facts, scope.rules, span, scope.today)
@@ -121,11 +120,8 @@ class Context:
             self.payoff.flows.append(event)
         elif isinstance(event, Ending):
             self.payoff.endings.append(event)
-        elif (
-            isinstance(event, Compared) and not event.holds.static and event[:2] not in self._noted
-        ):
-            self._noted.add(event[:2])
-            self.payoff.comparisons.append(event)
+        elif isinstance(event, Compared) and not event.holds.static:
+            self.payoff.tests.append(event)
 
     @staticmethod
     def usable(value: Value | PayoffError) -> Value:

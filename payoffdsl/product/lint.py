@@ -5,17 +5,16 @@ from __future__ import annotations
 import datetime
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from payoffdsl.base.calendars import Calendar, doubts_about
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
-from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
-from payoffdsl.graph.nodes import JUMP, LEVEL, Node
+from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.graph.walk import rewrite
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.payoff import Payoff
+from payoffdsl.product.what_if import on_path
 from payoffdsl.syntax import tree
 
 _HIGHEST_RATE = 0.2
@@ -36,13 +35,7 @@ def unreachable(
 
 def _when_flat(payoff: Payoff, node: Node, levels: Mapping[str, float]) -> float:
     """The value if every underlying stayed at the given level."""
-
-    def rule(part: Node, args: tuple[Node, ...]) -> Node | None:
-        if part.op == Op.LEVEL:
-            return payoff.graph.const(levels.get(part.value[0], 1.03))
-        return args[0] if part.op == Op.EXTREME else None
-
-    return float(payoff.facts.peek(rewrite([node], rule, lambda part: part.flags & LEVEL)[0]))
+    return float(on_path(payoff.facts.inputs, lambda name, _: levels.get(name, 1.03))(node))
 
 
 def rates_in(file: tree.File) -> set[str]:
@@ -133,26 +126,15 @@ def mismatched(found: Iterable[Scale], known: Known) -> Iterable[Diagnostic]:
             yield warning(f"a level is compared with {100 * barrier:g}%", span, hint)
 
 
-class _RisingPath(dict[Any, Number]):
-    """Inputs under which every level starts at 100, sags a little, and is higher from `day` on."""
-
-    def __init__(self, payoff: Payoff, day: datetime.date) -> None:
-        super().__init__(payoff.facts.inputs)
-        days = [x.value[1] for x in payoff.graph.nodes.values() if x.op == Op.LEVEL and x.value[1]]
-        first = min(days, default=None)
-        self.start, self.day = (
-            first if first not in {x.decided for x in payoff.flows} else None,
-            day,
-        )
-
-    def __missing__(self, level: tuple[str, datetime.date | None]) -> Number:
-        if level[1] is None or level[1] == self.start:
-            return 100.0
-        return 112.0 if level[1] >= self.day else 84.0
-
-
 def _repaid_twice(payoff: Payoff, rise: datetime.date) -> Diagnostic | None:
-    known = Known(_RisingPath(payoff, rise))
+    """Every level starts at 100, sags a little, and is higher from the `rise` on."""
+    days = [x.value[1] for x in payoff.graph.nodes.values() if x.op == Op.LEVEL and x.value[1]]
+    start = {min(days, default=None)} - {flow.decided for flow in payoff.flows}
+
+    def level(name: str, day: datetime.date | None) -> float:
+        return 100.0 if day is None or day in start else 112.0 if day >= rise else 84.0
+
+    known = on_path(payoff.facts.inputs, level)
     par = notional_of(payoff, known) or 0
     paid = [(flow, known(flow.amount)) for flow in payoff.flows if par and known(flow.condition)]
     pars = [flow for flow, amount in paid if 0.9 * par <= amount <= 1.6 * par]

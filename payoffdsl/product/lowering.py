@@ -145,6 +145,7 @@ class Lowering:
                 schedule = schedules.as_schedule(dates, block.schedule.span)
                 self.context.steps += len(schedule.days) * 10
                 limits.FORMULA_STEPS.check(self.context.steps, block.span)
+                self.payoff.schedules[block] = [day.actual for day in schedule.days]
                 for index, day in enumerate(schedule.days):
                     agenda[day.actual].append((block, schedule, index))
         return agenda

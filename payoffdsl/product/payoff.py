@@ -93,13 +93,22 @@ class Payoff:
     rights: list[Right] = field(default_factory=list)
     course: list[Flow | Ending | Right] = field(default_factory=list)  # all three, as they run
     dates: list[datetime.date] = field(default_factory=list)  # on which any block runs
+    schedules: dict[tree.Block, list[datetime.date]] = field(default_factory=dict)
     terms: dict[str, Value] = field(default_factory=dict)
     term_inputs: dict[str, list[str]] = field(default_factory=dict)
     fixings: dict[str, tuple[str, datetime.date]] = field(default_factory=dict)  # by input name
-    comparisons: list[Compared] = field(default_factory=list)  # the first of each that is open
+    tests: list[Compared] = field(default_factory=list)  # every comparison that is still open
     trail: list[Happening] = field(default_factory=list)  # of a replay
     unfinished: datetime.date | None = None  # the first date that a replay could not run
     states: dict[str, Value] = field(default_factory=dict)  # as of the valuation date
     # Each `over` as far as it is known, with the date on which it last changed.
     running: dict[tree.Over, tuple[datetime.date, Value]] = field(default_factory=dict)
     warnings: tuple[Diagnostic, ...] = ()
+
+    @property
+    def comparisons(self) -> list[Compared]:
+        """The first test of each comparison in the file."""
+        firsts: dict[object, Compared] = {}
+        for test in self.tests:
+            firsts.setdefault(test[:2], test)
+        return list(firsts.values())

@@ -31,6 +31,11 @@ class Watched:
     value: Plain
     date: datetime.date
 
+    @property
+    def is_breach(self) -> bool:
+        """An `any` that is true, or an `all` that is false."""
+        return self.value is self.formula.lower().startswith("any")
+
 
 @dataclass(frozen=True)
 class Status:

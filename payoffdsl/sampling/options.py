@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict, cast
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import error
 from payoffdsl.base.parallel import cores
 from payoffdsl.engines.choice import choose_engine
-from payoffdsl.sampling.paths import SCRAMBLES
+from payoffdsl.sampling.paths import SCRAMBLES, PathMaker
 
 DEFAULT_PATHS = 65_536
 
@@ -35,6 +35,18 @@ class Sampling:
     steps: int | None
     progress: Callable[[int, int], None] | None = None
     sobol: bool = True
+    leader: PathMaker | None = None  # whose paths to take
+
+    @property
+    def options(self) -> Options:
+        """For asking another question in the same way."""
+        return cast(Options, {key: getattr(self, key) for key in Options.__annotations__})
+
+    def part(self, index: int, count: int) -> Sampling:
+        """For one of several runs, which share a progress bar."""
+        if not (show := self.progress):
+            return self
+        return replace(self, progress=lambda done, total: show(index * total + done, count * total))
 
     @staticmethod
     def of(options: Options) -> Sampling:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.graph.facts import Known
 from payoffdsl.models.simulation import Simulation
-from payoffdsl.sampling import numbers
+from payoffdsl.sampling import coupling, numbers
 
 SCRAMBLES = 16
 _SOBOL_DIMENSIONS = 512
@@ -105,6 +105,10 @@ class PathMaker:
     ) -> None:
         self.seed = seed
         self.widths: dict[int, float] = {}
+        self.leader: PathMaker | None = None
+        today = simulation.setting.date.toordinal()
+        self.edges = today + np.array([0.0, *(step.end for step in simulation.steps)])
+        self.key_steps = sorted({*key_steps, len(simulation.steps) - 1})
         self.times, time_weights = _time_shapes(simulation, key_steps)
         self.drivers, driver_weights = _driver_shapes(simulation, known)
         self.line = np.outer(self.times[:, 0], self.drivers[:, 0]).ravel()
@@ -138,6 +142,30 @@ class PathMaker:
         strongest = np.argsort(-pulls)[:_MOST_WIDENED]
         self.widths = {int(k): min(float(pulls[k]), _WIDEST) for k in strongest if pulls[k] > 1}
 
+    def follow(self, leader: PathMaker) -> None:
+        """Takes the paths of the same product on another market, if it has enough drivers."""
+        if len(leader.drivers) >= len(self.drivers) and leader.edges[0] <= self.edges[0]:
+            self.leader, self.most_points = leader, leader.most_points
+            anchor = self.edges[1 + self.key_steps[0]]
+            self._clock = coupling.aligned(self.edges, leader.edges[0], anchor)
+            lines = self.times[:, 0], leader.times[:, 0]
+            in_time = coupling.mirror(*lines, leader.edges, self._clock, self.key_steps)
+            self._mirror = np.outer(in_time, self.drivers[:, 0]).ravel()
+
+    def _followed(self, leader: PathMaker, batch: Batch) -> Batch:
+        count, width = len(batch.position), len(self.drivers)
+        given = batch.normals.reshape(-1, len(leader.drivers), count)[:, :width]
+        generator = np.random.Generator(np.random.SFC64(batch.seed.spawn(1)[0]))
+        found = coupling.carried(
+            given.reshape(len(given), -1), leader.edges, self._clock, generator
+        )
+        rows = np.empty((len(self.line) + 1, count + PADDING))[:, :count]
+        rows[:-1] = found.reshape(-1, count)
+        if self._mirror.any():
+            rows[:-1] -= np.outer(2 * self._mirror, self._mirror @ rows[:-1])
+        rows[-1] = self.line @ rows[:-1]
+        return replace(batch, rows=rows)
+
     def _widened(self, coordinates: Array) -> Array | None:
         """In place. Gives the weights that make up for it."""
         logs = np.zeros(coordinates.shape[1])
@@ -147,6 +175,8 @@ class PathMaker:
         return np.exp(logs) if self.widths else None
 
     def batch(self, first: int, points: int) -> Batch:
+        if self.leader:
+            return self._followed(self.leader, self.leader.batch(first, points))
         count = SCRAMBLES * points
         padded = count + PADDING
         (steps, shapes), width = self.times.shape, len(self.drivers)
@@ -172,9 +202,8 @@ class PathMaker:
         if shapes == steps:
             np.matmul(self.times, coarse, out=normals)
         else:
-            # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones. It is
-            # drawn from the last date back, so that a later market has much the same paths.
-            numbers.normals(numbers.random_bits(generator, normals.size)[::-1], normals.ravel())
+            # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones.
+            numbers.normals(numbers.random_bits(generator, normals.size), normals.ravel())
             coarse -= self.times.T @ normals
             for start in range(
                 0, steps, group := max(16, _CACHED_NUMBERS // 16 // coarse.shape[1])

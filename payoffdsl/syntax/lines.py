@@ -173,7 +173,7 @@ def _build(node: Any, line: Span, depth: int) -> Any:
             kind = {"let": tree.Let, "state": tree.State, "assign": tree.Assign}[rule]
             return kind(place(name), str(name), value)
         case ["pay", amount, currency, when, label]:
-            label = _unquoted(label) if label else "payment"
+            label = _unquoted(label) if label else tree.UNLABELLED
             return tree.Pay(span, amount, when, label, currency and currency.upper())
         case ["stop"]:
             return tree.Stop(span)

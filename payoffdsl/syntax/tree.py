@@ -9,6 +9,8 @@ from fractions import Fraction
 
 from payoffdsl.base.errors import Source, Span
 
+UNLABELLED = "payment"
+
 
 @dataclass(frozen=True, eq=False)
 class Syntax:

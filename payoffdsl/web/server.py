@@ -21,13 +21,15 @@ from django.urls import path
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, error
 from payoffdsl.engines.choice import choose_engine
-from payoffdsl.pages.report import ASSETS as PAGE_ASSETS
+from payoffdsl.pages.layout import ASSETS as PAGE_ASSETS
 from payoffdsl.web import workbench
+from payoffdsl.web.requests import Request
 
 _ASSETS = Path(__file__).parent / "assets"
 _FILES = {
     "": (_ASSETS / "index.html", "text/html"),
     "workbench.js": (_ASSETS / "workbench.js", "text/javascript"),
+    "questions.js": (_ASSETS / "questions.js", "text/javascript"),
     "editor.js": (_ASSETS / "editor.js", "text/javascript"),
     "workbench.css": (_ASSETS / "workbench.css", "text/css"),
     "tables.css": (PAGE_ASSETS / "tables.css", "text/css"),
@@ -83,7 +85,7 @@ def _action(request: Any, name: str) -> Any:
         return HttpResponse("the body is not a JSON object", status=400)
     try:
         _EDITS.check(page, edit)
-        asked = workbench.Request(body, lambda *_: _EDITS.check(page, edit), settings.PAYOFF_ENGINE)
+        asked = Request(body, lambda *_: _EDITS.check(page, edit), settings.PAYOFF_ENGINE)
         return JsonResponse(workbench.ACTIONS[name](asked))
     except _Superseded:
         return JsonResponse({"superseded": True})

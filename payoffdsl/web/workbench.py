@@ -1,83 +1,38 @@
-"""What the workbench's page can ask for. Every input comes as text; no file is read for it."""
+"""What the workbench's page can ask for, and the results that follow each edit."""
 
 from __future__ import annotations
 
 import base64
-import functools
-import html
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 from payoffdsl.answers.answer import tables_of
 from payoffdsl.answers.rights import boundary_chart
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, Span, error
-from payoffdsl.base.spellings import exact_number
 from payoffdsl.base.text import decode, source_of
-from payoffdsl.compiler.cache import Compiler
-from payoffdsl.desk.diagram import payoff_diagram
-from payoffdsl.desk.ladder import SPOTS, ladder
 from payoffdsl.desk.outcomes import outcomes
 from payoffdsl.desk.price import price
 from payoffdsl.desk.solve import as_written, solve
 from payoffdsl.desk.surface import models_table
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs import library
-from payoffdsl.inputs.binding import bind, spots_of
-from payoffdsl.inputs.markets import Market, parse_market
-from payoffdsl.inputs.products import Product, checked_product, tree_of
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.pages import charts
-from payoffdsl.pages.report import headline, report, tables_html
+from payoffdsl.pages.layout import tables_html, warnings_html
+from payoffdsl.pages.report import diagram_html, headline, main_ladder, report
 from payoffdsl.sampling.estimates import estimate_of
-from payoffdsl.sampling.options import Options, Sampling
+from payoffdsl.sampling.options import Sampling
 from payoffdsl.syntax import tree
+from payoffdsl.web import questions
+from payoffdsl.web.requests import Json, Request
 
-Json = dict[str, Any]
-_COMPILER = Compiler(most_nodes=600_000)
-_NUMBERS_PER_REFRESH = 7_000_000
 _SETTING = re.compile(
     r'^[ \t]*(?:\[(?P<section>[^]\n]*)\]|(?P<key>"[^"\n]*"|[\w-]+) *= *'
     r'(?P<value>"[^"\n]*"|[-+\d][\w.+-]*))[ \t]*(#.*)?$',
     re.M,
 )
-
-
-@functools.lru_cache(maxsize=4)
-def _product(text: str) -> Product:
-    return checked_product(source_of(text, "product", limits.PRODUCT_BYTES), {}, _COMPILER)
-
-
-@dataclass(frozen=True)
-class Request:
-    body: Json
-    progress: Callable[[int, int], None]  # raises once a newer request has come
-    engine: str | None = None
-
-    def text(self, key: str) -> str:
-        if not isinstance(value := self.body.get(key), str):
-            raise error(f"the request has no text under `{key}`")
-        return value
-
-    def product(self) -> Product:
-        return _product(self.text("product"))
-
-    def market(self) -> Market:
-        tables = self.body.get("tables")
-        texts = (
-            {name: str(text) for name, text in tables.items()} if isinstance(tables, dict) else {}
-        )
-        return parse_market(self.text("market"), texts, "market")
-
-    def inputs(self, share: int = 1) -> tuple[Product, Market, Options]:
-        """Long paths get fewer of them, so that a refresh takes about the same time."""
-        product, market = self.product(), self.market()
-        numbers = bind(product, market, None).compilation.simulation.position.value
-        self.progress(0, 1)
-        paths = 1 << (min(max(_NUMBERS_PER_REFRESH // numbers, 1024), 32768).bit_length() - 1)
-        options: Options = {"paths": paths // share, "engine": self.engine}
-        return product, market, {**options, "progress": self.progress}
 
 
 def _range(span: Span) -> Json:
@@ -134,6 +89,7 @@ def check(request: Request) -> Json:
         product = request.product()
         found += product.warnings
         answer["terms"] = _term_fields(product)
+        answer["usual"] = questions.usual_entries(product)
     except PayoffError as cause:
         found += cause.diagnostics
     try:
@@ -155,16 +111,16 @@ def first_price(request: Request) -> Json:
 def figures(request: Request) -> Json:
     product, market, options = request.inputs()
     valuation, expected = price(product, market, **options), outcomes(product, market, **options)
-    notes = "".join(f"<li>{html.escape(text)}</li>" for text in valuation.warnings)
-    diagram = charts.payoff_chart(payoff_diagram(product, market, None), product.currency)
+    bound = bind(product, market, None)
     panels = {
         "headline": headline(valuation.price, valuation.currency, expected)
-        + (f'<ul class="warnings">{notes}</ul>' if notes else ""),
-        "outcome-charts": diagram
+        + warnings_html(valuation.warnings),
+        "outcome-charts": diagram_html(product, market)
         + charts.payout_chart(expected)
+        + charts.endings_chart(expected, bound.compilation.payoff.dates[-1])
         + boundary_chart(valuation.rights),
         "greeks": tables_html(tables_of(valuation)),
-        "models": tables_html([models_table(bind(product, market, None))]),
+        "models": tables_html([models_table(bound)]),
         "outcomes": tables_html(tables_of(expected)),
     }
     return {"panels": panels, "price": valuation.price.value, "notional": expected.notional}
@@ -172,21 +128,15 @@ def figures(request: Request) -> Json:
 
 def ladders(request: Request) -> Json:
     product, market, options = request.inputs(share=4)
-    found = ladder(product, market, {"spot": SPOTS}, **options)
-    return {
-        "panels": {
-            "ladder-charts": "".join(charts.ladder_charts(found, spots_of(product, market))),
-            "ladder": tables_html(tables_of(found)),
-        }
-    }
+    found, drawn = main_ladder(product, market, options)
+    return {"panels": {"ladder-charts": drawn, "ladder": tables_html(tables_of(found))}}
 
 
 def solved(request: Request) -> Json:
-    if (target := exact_number(request.text("price"))) is None:
-        raise error("type the price to solve for, as a number")
     product, market, options = request.inputs()
-    solution = solve(product, market, request.text("term"), float(target), **options)
-    return {"text": as_written(solution)}
+    term, target = request.text("term"), request.text("price")
+    solution = solve(product, market, term, target, fee=request.text("fee", "0"), **options)
+    return {"text": as_written(solution), "html": questions.shown(solution)}
 
 
 def reported(request: Request) -> Json:
@@ -220,4 +170,11 @@ ACTIONS: dict[str, Callable[[Request], Json]] = {
     "ladders": ladders,
     "solve": solved,
     "report": reported,
+    "client": questions.client,
+    "valuation": questions.valuation,
+    "quote": questions.quoted,
+    "status": questions.followed,
+    "pnl": questions.explained,
+    "stress": questions.stressed,
+    "replay": questions.on_levels,
 }

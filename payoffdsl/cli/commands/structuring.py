@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,34 +10,52 @@ import click
 
 import payoffdsl
 from payoffdsl.answers.answer import Answer
-from payoffdsl.base import files, limits
+from payoffdsl.base import files
 from payoffdsl.base.errors import error
 from payoffdsl.cli.options import (
+    Command,
     greeks_option,
     histories,
     notional_option,
-    number,
     simulation_options,
+    target_options,
     with_market,
     with_optional_market,
     with_product,
     with_progress,
 )
 from payoffdsl.cli.output import answers, check_output
+from payoffdsl.inputs.axes import axes_in, axis_in, number
 
 
 @click.command()
 @answers
 @with_product
 @with_market
-@click.option("--for", "term", required=True, metavar="TERM", help="The numeric term to find.")
-@click.option(
-    "--price", type=float, required=True, help="The price to reach, in the product's currency."
-)
+@target_options
 @simulation_options
 def solve(**arguments: Any) -> Answer:
     """Finds the value of a term that gives a price."""
     return payoffdsl.solve(**arguments)
+
+
+@click.command()
+@answers
+@with_product
+@with_market
+@target_options
+@click.option(
+    "--axis",
+    "axes",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
+    help="Such as knock_in=50%,60%, tenor=12m,18m,2y or underlyings=A+B,A+C. May be repeated.",
+)
+@simulation_options
+def quote(axes: tuple[str, ...], **arguments: Any) -> Answer:
+    """Solves for one term over a grid of others."""
+    return payoffdsl.quote(axes=axes_in(axes), **arguments)
 
 
 @click.command()
@@ -55,17 +72,11 @@ def outcomes(**arguments: Any) -> Answer:
 def _axis(text: str) -> tuple[str, Sequence[float]]:
     from payoffdsl.desk.ladder import USUAL
 
-    name, _, points = text.partition("=")
-    usual = USUAL.get(name.partition(".")[0])
-    if not points and usual:
+    name, _, values = text.partition("=")
+    if not values and (usual := USUAL.get(name.partition(".")[0])):
         return name, usual
-    if spaced := re.fullmatch(r"([^:]+):([^:]+):([0-9]{1,9})", points):
-        low, high, count = number(spaced[1]), number(spaced[2]), int(spaced[3])
-        limits.LADDER_RUNGS.check(count)
-        return name, [round(low + (high - low) * k / max(count - 1, 1), 12) for k in range(count)]
-    if not points or ":" in points:
-        raise error(f"--axis {text} gives no values", hint="write NAME=FROM:TO:COUNT or NAME=A,B,C")
-    return name, [number(point) for point in points.split(",")]
+    name, points = axis_in(text)
+    return name, [*map(number, points)]
 
 
 @click.command()
@@ -107,20 +118,34 @@ def backtest(**arguments: Any) -> Answer:
     return payoffdsl.backtest(**arguments)
 
 
+def _write_page(output: Path | None, ending: str, make: Callable[[], str]) -> None:
+    given = click.get_current_context().params
+    output = output or Path(Path(given["file"]).stem + ending)
+    check_output(output, [given["file"], given.get("market")])
+    if output.suffix.lower() in (".xlsx", ".pdf", ".docx"):
+        raise error(f"{output} would hold a web page", hint="write a .html file, and print that")
+    files.write_text(output, make())
+    click.echo(f"Wrote {output}")
+
+
+def _page_option(ending: str) -> Callable[[Command], Command]:
+    default = f"[default: the product's file name, with {ending}]"
+    return click.option("--output", "-o", type=click.Path(path_type=Path), help=default)
+
+
 @click.command()
 @with_product
 @with_market
-@click.option(
-    "--output",
-    "-o",
-    type=click.Path(path_type=Path),
-    help="[default: the product's file name, with .html]",
-)
+@_page_option(".html")
 @simulation_options
 def report(output: Path | None, **arguments: Any) -> None:
     """Writes one self-contained HTML page about the product."""
-    given = click.get_current_context().params
-    output = output or Path(Path(given["file"]).stem + ".html")
-    check_output(output, [given["file"], given["market"]])
-    files.write_text(output, payoffdsl.report(**arguments))
-    click.echo(f"Wrote {output}")
+    _write_page(output, ".html", lambda: payoffdsl.report(**arguments))
+
+
+@click.command()
+@with_product
+@_page_option("-client.html")
+def client(product: payoffdsl.Product, output: Path | None) -> None:
+    """Writes a short page for the client: the terms in plain words, and worked examples."""
+    _write_page(output, "-client.html", lambda: payoffdsl.client_page(product))

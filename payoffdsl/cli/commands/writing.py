@@ -128,15 +128,23 @@ def new(name: str | None, target: Path | None) -> None:
 @with_product
 @click.option(
     "--fixings",
-    required=True,
     multiple=True,
     callback=histories,
     metavar="[NAME=]FILE",
     help="The path, as CSV or xlsx. May be repeated.",
 )
-def replay(**arguments: Any) -> Answer:
+@click.option(
+    "--levels",
+    metavar="A%,B%",
+    help="In place of a file: a level in % of initial for each observation.",
+)
+def replay(product: payoffdsl.Product, fixings: Any, levels: str | None) -> Answer:
     """Runs a product on one path, and lists each comparison and payment."""
-    return payoffdsl.replay(**arguments)
+    from payoffdsl.inputs.examples import percentages_in
+
+    if bool(fixings) == bool(levels):
+        raise error("give the path with either --fixings or --levels")
+    return payoffdsl.replay(product, percentages_in(levels) if levels else fixings)
 
 
 @click.command()

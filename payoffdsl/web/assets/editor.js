@@ -1,4 +1,4 @@
-// The Ace editor, with one session for the product and one for the market.
+// The Ace editor, with a session for each file.
 
 const { Range } = ace.require("ace/range");
 const { Mode } = ace.require("ace/mode/text");
@@ -38,7 +38,12 @@ function session(rules) {
   return created;
 }
 
-export const sessions = { product: session(RULES.product), market: session(RULES.market) };
+export const sessions = {
+  product: session(RULES.product),
+  market: session(RULES.market),
+  later: session(RULES.market),
+  scenarios: session(RULES.market),
+};
 export const editor = ace.edit("editor", { showPrintMargin: false, fontSize: 13, highlightActiveLine: false });
 editor.renderer.setScrollMargin(8, 8);
 
@@ -48,12 +53,12 @@ export function rangeOf(name, { start, end }) {
   return new Range(...place(start), ...place(end));
 }
 
-const markers = { product: [], market: [] };
+const markers = {};
 
 export function underline(problems) {
   for (const [name, target] of Object.entries(sessions)) {
     const own = problems.filter((problem) => problem.file === name);
-    markers[name].forEach((marker) => target.removeMarker(marker));
+    markers[name]?.forEach((marker) => target.removeMarker(marker));
     markers[name] = own.map((problem) => {
       const range = rangeOf(name, problem);
       if (range.isEmpty()) range.start.column = Math.max(0, range.start.column - 1);

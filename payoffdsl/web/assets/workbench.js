@@ -1,9 +1,12 @@
 // The text in the editor is the only state: form fields and Solve edit it, and results follow it.
 
 import { editor, rangeOf, sessions, underline } from "./editor.js";
+import { download, offerQuestions, outdate, showView } from "./questions.js";
 
 const byId = (id) => document.getElementById(id);
 const STORAGE = "payoffdsl.workbench";
+const SCENARIOS = '[crash]\nspot = "-30%"\nvol = "10%"\n\n[rally]\nspot = "+10%"\nvol = "-2%"\n\n' +
+  '["rates up"]\nrates = "100bp"\n\n["a quiet month"]\ndays = 30\n';
 const page = crypto.randomUUID();
 let edit = 0;
 let timer;
@@ -11,8 +14,10 @@ let name = "product";
 let tables = {};
 let terms = [];
 let library = {};
+let usual = {};
+let problemsInFiles = [];
 
-const texts = () => ({ product: sessions.product.getValue(), market: sessions.market.getValue() });
+const texts = () => Object.fromEntries(Object.entries(sessions).map(([file, x]) => [file, x.getValue()]));
 const status = (text) => { byId("status").textContent = text; };
 
 function element(tag, properties, ...children) {
@@ -38,9 +43,29 @@ async function ask(action, extra = {}) {
   }
 }
 
+// For what the user has asked for. Resolves to null if it failed.
+async function put(action, extra) {
+  status("Working…");
+  const { value: price, placeholder } = byId("solve-price");
+  const target = { term: byId("solve-term").value, price: price || placeholder, fee: byId("solve-fee").value || "0" };
+  const answer = await ask(action, { ...target, ...extra });
+  if (!answer) return null;
+  showProblems(answer.problems ?? problemsInFiles);
+  status(answer.problems ? "No answer: see the message under the editor" : "Up to date");
+  return answer.problems ? null : answer;
+}
+
+// The later market starts as the next day's.
+function startLaterMarket() {
+  if (sessions.later.getValue()) return;
+  const nextDay = (_, head, date) => head + new Date(Date.parse(date) + 864e5).toISOString().slice(0, 10);
+  sessions.later.setValue(texts().market.replace(/^(date *= *"?)(\d{4}-\d\d-\d\d)/m, nextDay));
+}
+
 function showTab(tab) {
+  if (tab === "later") startLaterMarket();
   editor.setSession(sessions[tab]);
-  for (const button of document.querySelectorAll("nav button")) {
+  for (const button of document.querySelectorAll("[data-tab]")) {
     button.classList.toggle("current", button.dataset.tab === tab);
   }
 }
@@ -88,10 +113,14 @@ function showFields(container, file, fields) {
   }));
 }
 
-function showTerms(fields) {
-  terms = fields;
+function showTerms(fields, suggested) {
+  const axes = document.querySelector("[name=axes]");
+  if (!axes.value || axes.value === usual.axis) axes.value = suggested.axis;
+  const own = byId("solve-term").value === usual.term ? null : byId("solve-term").value;
+  [terms, usual] = [fields, suggested];
+  byId("solve-price").placeholder = usual.price;
   const names = fields.filter((field) => field.numeric).map((field) => field.name);
-  const chosen = [byId("solve-term").value, "coupon"].find((term) => names.includes(term));
+  const chosen = [own, usual.term].find((term) => names.includes(term));
   byId("solve-term").replaceChildren(...names.map((term) => new Option(term, term, false, term === chosen)));
   showFields(byId("term-fields"), "product", fields);
 }
@@ -99,8 +128,9 @@ function showTerms(fields) {
 async function refresh() {
   const checked = await ask("check");
   if (!checked) return;
-  if (checked.terms) showTerms(checked.terms);
+  if (checked.terms) showTerms(checked.terms, checked.usual);
   if (checked.market) showFields(byId("market-fields"), "market", checked.market);
+  problemsInFiles = checked.problems;
   if (showProblems(checked.problems)) return;
   for (const action of ["price", "figures", "ladders"]) {
     const answer = await ask(action);
@@ -109,20 +139,25 @@ async function refresh() {
       byId(id).innerHTML = markup; // the server has escaped every text in it
       byId(id).classList.remove("stale");
     }
-    if ("notional" in answer) byId("solve-price").placeholder = answer.notional ?? "";
   }
   status("Up to date");
 }
 
-function changed() {
-  edit += 1;
+function remember() {
   try {
     localStorage.setItem(STORAGE, JSON.stringify({ ...texts(), name }));
     localStorage.setItem(`${STORAGE}.tables`, JSON.stringify(tables));
   } catch {
     localStorage.removeItem(`${STORAGE}.tables`); // a long history may not fit, but the texts do
   }
-  for (const panel of byId("results").children) panel.classList.add("stale");
+}
+
+function changed() {
+  edit += 1;
+  remember();
+  outdate();
+  byId("solution").replaceChildren();
+  for (const panel of byId("price-view").querySelectorAll("div[id]")) panel.classList.add("stale");
   status("Pricing…");
   clearTimeout(timer);
   timer = setTimeout(refresh, 200);
@@ -130,12 +165,6 @@ function changed() {
 
 // Through the document, so that Undo brings back what was there.
 const load = (file, text) => sessions[file].getDocument().setValue(text);
-
-function download(filename, text, type = "text/plain") {
-  const href = URL.createObjectURL(new Blob([text], { type }));
-  element("a", { href, download: filename }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 10000);
-}
 
 async function openFile(file) {
   const bytes = await new Promise((done) => {
@@ -149,7 +178,8 @@ async function openFile(file) {
     tables[file.name] = answer.text;
     changed();
   } else if (/\.toml$/i.test(file.name)) {
-    load("market", answer.text);
+    const shown = document.querySelector("[data-tab].current").dataset.tab;
+    load(shown === "product" ? "market" : shown, answer.text);
   } else {
     name = file.name.replace(/\.\w+$/, "");
     load("product", answer.text);
@@ -160,6 +190,9 @@ function pick(product) {
   name = product;
   load("product", library[product][0]);
   load("market", library[product][1]);
+  load("later", "");
+  byId("solve-term").value = "";
+  showTab("product");
   editor.gotoLine(1, 0);
 }
 
@@ -171,28 +204,29 @@ byId("file").onchange = async (event) => {
 };
 byId("download-product").onclick = () => download(`${name}.payoff`, texts().product);
 byId("download-market").onclick = () => download(`${name}.toml`, texts().market);
-byId("download-report").onclick = async () => {
-  status("Writing the report…");
-  const answer = await ask("report");
-  if (!answer || (answer.problems && showProblems(answer.problems))) return;
-  download(`${name}.html`, answer.html, "text/html");
-  status("Up to date");
-};
+for (const [action, ending] of [["report", ""], ["client", "-client"]]) {
+  byId(`download-${action}`).onclick = async () => {
+    const answer = await put(action);
+    if (answer) download(`${name}${ending}.html`, answer.html, "text/html");
+  };
+}
+byId("solve-form").oninput = () => outdate("[data-question=quote]");
 byId("solve-form").onsubmit = async (event) => {
   event.preventDefault();
   const term = byId("solve-term").value;
-  status("Solving…");
-  const answer = await ask("solve", { term, price: byId("solve-price").value || byId("solve-price").placeholder });
+  const answer = await put("solve");
   if (!answer) return;
-  if (answer.problems) {
-    showProblems(answer.problems);
-    status("Not solved: see the message under the editor");
-  } else {
-    write("product", terms.find((field) => field.name === term), answer.text);
-    changed();
-  }
+  write("product", terms.find((field) => field.name === term), answer.text);
+  changed();
+  byId("solution").innerHTML = answer.html;
+  byId("solution").classList.remove("stale");
+  showView("price");
 };
-for (const button of document.querySelectorAll("nav button")) button.onclick = () => showTab(button.dataset.tab);
+offerQuestions((question, extra) => {
+  if (question === "pnl") startLaterMarket();
+  return put(question, extra);
+}, () => name);
+for (const button of document.querySelectorAll("[data-tab]")) button.onclick = () => showTab(button.dataset.tab);
 
 showTab("product");
 const bundled = await ask("library");
@@ -205,8 +239,10 @@ if (saved) {
 } else {
   name = bundled.first;
 }
-for (const [index, [file, target]] of Object.entries(sessions).entries()) {
-  target.setValue(saved ? saved[file] : library[name][index]);
-  target.on("change", changed);
+const first = saved ?? { product: library[name][0], market: library[name][1] };
+for (const [file, target] of Object.entries(sessions)) {
+  target.setValue(first[file] ?? (file === "scenarios" ? SCENARIOS : ""));
+  const question = { later: "pnl", scenarios: "stress" }[file];
+  target.on("change", question ? () => { remember(); outdate(`[data-question=${question}]`); } : changed);
 }
 changed();

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,10 +12,11 @@ from payoffdsl.base.errors import PayoffError, Source, error
 from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, is_total, read_sheet
 from payoffdsl.base.spellings import exact_number
 from payoffdsl.base.workbooks import UNCALCULATED
+from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product.terms import as_text
 
 _OWN_COLUMNS = ("id", "product", "quantity")
-EXERCISED = "exercised"
+_EXERCISED = "exercised"
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _is_value(cell: str) -> bool:
 def _is_note(name: str, cells: list[str], sources: Iterable[Source]) -> bool:
     """A column of words that no product mentions, such as a counterparty. One of numbers or dates
     is never passed over, since it may be a term that is misspelt."""
-    if heading_key(name) == EXERCISED and any("chooses" in x.text.lower() for x in sources):
+    if heading_key(name) == _EXERCISED and any("chooses" in x.text.lower() for x in sources):
         return False
     return not any(map(_is_value, cells)) and not _is_term(name, sources)
 
@@ -149,3 +150,13 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
         replace(x, terms={k: v for k, v in x.terms.items() if k not in notes}) for x in trades
     ]
     return trades, [f"the column `{name}` is not a term, and is passed over" for name in notes]
+
+
+def with_cells(product: Product, cells: Mapping[str, str]) -> Product:
+    """With a trade's own terms, under headings that may be spelt loosely."""
+    names = [term.name for term in tree_of(product).terms]
+    spelt = {heading_key(name): name for name in names}
+    terms = {k if k in names else spelt.get(heading_key(k), k): x for k, x in cells.items()}
+    used = [terms.pop(k) for k in list(terms) if k not in names and heading_key(k) == _EXERCISED]
+    product = product.with_terms(terms)
+    return product.with_exercised(used[0].split(";")) if used else product

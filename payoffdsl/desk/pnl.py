@@ -1,0 +1,211 @@
+"""What a trade or a book made between two markets, and why."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from payoffdsl.answers.answer import Answer, noting_inputs
+from payoffdsl.answers.figures import amount, digits, money
+from payoffdsl.answers.notices import engine_notice
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
+from payoffdsl.base.arrays import Array
+from payoffdsl.base.errors import Diagnostic, error, warning
+from payoffdsl.compiler.cache import Bound
+from payoffdsl.desk.holdings import FailedTrade, Subject, each_trade
+from payoffdsl.desk.valuing import after_todays_choices, cash_since, worth
+from payoffdsl.estimate.measurement import on_the_paths_of
+from payoffdsl.estimate.pricing import Pricing
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, as_of
+from payoffdsl.market.blends import PARTS, with_closes, with_earlier_closes, with_part
+from payoffdsl.market.moves import aged
+from payoffdsl.market.records import MarketData
+from payoffdsl.sampling.estimates import Estimate, estimate_of
+from payoffdsl.sampling.options import Options, Sampling
+from payoffdsl.sampling.paths import SCRAMBLES
+
+_LABELS = {"fixings": "fixings and cash", "delta": "spot: delta", "gamma": "spot: gamma"}
+_LABELS["cross_gamma"] = "spot: cross-gamma"
+_ZERO = np.zeros(SCRAMBLES)
+
+
+@dataclass(frozen=True)
+class Profit:
+    """The parts and what is unexplained add up to the total."""
+
+    total: Estimate
+    parts: dict[str, Estimate]
+    unexplained: Estimate
+    cash: float  # paid between the two dates; the total includes it
+
+
+@dataclass(frozen=True)
+class TradeProfit(Profit):
+    """Of the whole position."""
+
+    id: str
+    quantity: float
+    currency: str
+
+
+@dataclass(frozen=True)
+class Pnl(Answer):
+    """A book in several currencies has no one total: see `currencies`."""
+
+    total: Estimate | None
+    parts: dict[str, Estimate]
+    unexplained: Estimate | None
+    cash: float | None
+    currency: str | None
+    trades: tuple[TradeProfit | FailedTrade, ...]  # of a book
+    currencies: dict[str, Profit]  # of a book
+    warnings: tuple[str, ...]
+
+    def _totals(self) -> dict[str, Profit]:
+        if self.currencies or not (self.total and self.unexplained and self.currency):
+            return self.currencies
+        return {self.currency: Profit(self.total, self.parts, self.unexplained, self.cash or 0.0)}
+
+    def _records(self) -> list[dict[str, Any]]:
+        is_whole = not any(isinstance(x, FailedTrade) for x in self.trades)
+        kind = "total" if is_whole else "incomplete total"
+        return [{"kind": "trade", "id": x.id, **plain_data(x)} for x in self.trades] + [
+            {"kind": kind, "currency": code, **plain_data(x)} for code, x in self._totals().items()
+        ]
+
+    def _trade_row(self, trade: TradeProfit | FailedTrade) -> list[str]:
+        if isinstance(trade, FailedTrade):
+            return [trade.id, "failed", *[""] * 6]
+        parts = {key: x.value for key, x in trade.parts.items()}
+        groups = ("time", "fixings"), ("delta", "gamma", "cross_gamma"), ("vol",)
+        sums = [sum(parts.pop(key) for key in group) for group in groups]
+        figures = trade.total.value, *sums, sum(parts.values()), trade.unexplained.value
+        return [trade.id, trade.currency, *map(money, figures)]
+
+    def _tables(self) -> list[Table]:
+        header = [
+            "id",
+            "currency",
+            "total",
+            "time and fixings",
+            "spot",
+            "vol",
+            "other",
+            "unexplained",
+        ]
+        tables = [Table("Trades", header, [*map(self._trade_row, self.trades)], "", (0, 1))]
+        for code, x in self._totals().items():
+            figures = {**x.parts, "unexplained": x.unexplained, "total": x.total}
+            rows = [[_LABELS.get(key, key), *digits(value)] for key, value in figures.items()]
+            note = f"The total includes {amount(x.cash)} of cash paid." * bool(x.cash)
+            tables.append(
+                Table(f"Profit and loss, {code}", ["", "value", "std. error"], rows, note)
+            )
+        return tables[not self.trades :]
+
+
+def _by_greeks(bound: Bound, later: MarketData, sampling: Sampling) -> dict[str, Array]:
+    """What the spots' moves come to, by delta, gamma and cross-gamma."""
+    moves = {
+        asset.name: later.quotes[asset.spot] - float(bound.inputs[asset.spot])
+        for asset in bound.compilation.setting.assets
+    }
+    found: Mapping[str, Array] = {}
+    if moves := {name: x for name, x in moves.items() if x}:
+        pricing = Pricing(bound, sampling, "first", check_steps=False, gammas=moves)
+        found = pricing.run().by_scramble
+    terms = {
+        "delta": [(f"delta.{name}", x) for name, x in moves.items()],
+        "gamma": [(f"gamma.{name}", x * x / 2) for name, x in moves.items()],
+        "cross_gamma": [
+            (f"gamma.{a}/{b}", moves[a] * moves[b]) for a, b in itertools.combinations(moves, 2)
+        ],
+    }
+    return {
+        part: sum((found.get(k, _ZERO) * x for k, x in each), _ZERO) for part, each in terms.items()
+    }
+
+
+def _restated(bound: Bound, earlier: MarketData, later: MarketData) -> Iterator[Diagnostic]:
+    for name, day in bound.compilation.payoff.fixings.values():
+        if (old := earlier.close(name, day)) != (new := later.close(name, day)) and old and new:
+            message = f"the close of {name} on {day} is {float(old):g}, and later {float(new):g}"
+            yield warning(message, hint="if it has not changed, give it under `fixings` in both")
+
+
+def _explained(
+    earlier: MarketData,
+    later: MarketData,
+    product: Product,
+    sampling: Sampling,
+    notes: list[Diagnostic],
+) -> dict[str, Array]:
+    """One part of the market changes at a time, and the trade is priced again on the same paths."""
+    known: dict[object, Array] = {}
+    unaware = as_of(product, earlier.date)
+    sampling = on_the_paths_of(bind(unaware, earlier, sampling.steps), sampling)
+
+    def valued(trade: Product, market: MarketData) -> tuple[Bound, Array]:
+        bound = bind(trade, market, sampling.steps)
+        if (key := (bound.compilation, *bound.inputs.values())) not in known:
+            known[key] = worth(bound, earlier.date, sampling.part(len(known), len(PARTS) + 3))
+        return bound, known[key]
+
+    (first, start), (last, end) = valued(unaware, earlier), valued(product, later)
+    notes += [*first.warnings, *last.warnings, *_restated(first, earlier, later)]
+    market = aged(earlier, (later.date - earlier.date).days)
+    if later.date > earlier.date:
+        unaware = after_todays_choices(unaware, first, sampling, market)
+    waited = valued(unaware, market)[1]
+    bound, now = valued(product, market := with_closes(market, later))
+    parts = {"time": waited - start, "fixings": now - waited, **_by_greeks(bound, later, sampling)}
+    for part in PARTS:
+        before, now = now, valued(product, market := with_part(market, later, part))[1]
+        parts |= {} if part == "spot" else {part: now - before}
+    cash = _ZERO + cash_since(last, earlier.date)
+    return {
+        **parts,
+        "unexplained": end - start - sum(parts.values()),
+        "total": end - start,
+        "cash": cash,
+    }
+
+
+def _profit(figures: Mapping[str, Array]) -> Profit:
+    parts = {key: estimate_of(values) for key, values in figures.items()}
+    return Profit(parts.pop("total"), parts, parts.pop("unexplained"), parts.pop("cash").value)
+
+
+@noting_inputs
+def pnl(trades: Subject, earlier: Market, later: Market, **options: Unpack[Options]) -> Pnl:
+    """Of a product or a book file: the later price, plus cash paid, less the earlier price."""
+    if later.date < earlier.date:
+        message = f"the later market is of {later.date}, before the earlier one of {earlier.date}"
+        raise error(message, hint="swap them")
+    sampling, markets = Sampling.of(options), (data_of(earlier), data_of(later))
+    question = functools.partial(_explained, markets[0], with_earlier_closes(*markets[::-1]))
+    found = each_trade(trades, question, sampling)
+    sums: dict[str, dict[str, Array]] = defaultdict(dict)
+    rows: list[TradeProfit | FailedTrade] = []
+    for x in found.done:
+        figures = {key: values * x.quantity for key, values in x.answer.items()}
+        sums[x.currency] = {k: sums[x.currency].get(k, 0) + v for k, v in figures.items()}
+        rows.append(
+            TradeProfit(**vars(_profit(figures)), id=x.id, quantity=x.quantity, currency=x.currency)
+        )
+    totals = {code: _profit(sums[code]) for code in sorted(sums)}
+    book = ((), {}) if isinstance(trades, Product) else ((*rows, *found.failed), totals)
+    warnings = (*engine_notice(options, sampling), *found.warnings)
+    if len(totals) != 1:
+        return Pnl(None, {}, None, None, None, *book, warnings)
+    ((code, only),) = totals.items()
+    return Pnl(only.total, only.parts, only.unexplained, only.cash, code, *book, warnings)

@@ -1,0 +1,236 @@
+"""One term, solved for over a grid of others."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
+
+from payoffdsl.answers.answer import Answer, noting_inputs
+from payoffdsl.answers.figures import with_error
+from payoffdsl.answers.notices import messages
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.tables import Table
+from payoffdsl.answers.units import percent_terms
+from payoffdsl.answers.workbook import Share, Tab, tab_of
+from payoffdsl.base import limits
+from payoffdsl.base.errors import Diagnostic, PayoffError, error
+from payoffdsl.base.spellings import exact_number
+from payoffdsl.compiler.cache import Bound
+from payoffdsl.desk.unknowns import OutOfReach, Solved, Target, Unknown
+from payoffdsl.estimate.pricing import Pricing
+from payoffdsl.inputs.axes import number
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, tree_of
+from payoffdsl.inputs.scenarios import Mover, move_kind
+from payoffdsl.inputs.variants import basket_in, on_underlyings, term_setting
+from payoffdsl.market.records import MarketData
+from payoffdsl.product.terms import as_text, overridden
+from payoffdsl.sampling.estimates import Estimate
+from payoffdsl.sampling.options import Options, Sampling
+
+_PATHS, _MOST_PATHS, _COUPON_ERROR = 32_768, 262_144, 1.5e-4
+_BASKET = ("underlyings", "underlying", "basket")
+
+
+@dataclass(frozen=True)
+class Cell:
+    at: dict[str, str]
+    value: float | None = None  # None if there is no solution
+    stderr: float | None = None
+    per_period: Estimate | None = None  # a coupon, as a share of the notional
+    per_year: Estimate | None = None
+    paths: int | None = None
+    reason: str | None = None  # why there is no solution
+
+
+_Pick = Callable[[Cell], Estimate | None]
+_View = tuple[str, _Pick, bool]  # a grid's title, its figure, and whether that is a share
+_COUPONS: dict[str, _Pick] = {"a period": lambda x: x.per_period, "a year": lambda x: x.per_year}
+
+
+def _value(cell: Cell) -> Estimate | None:
+    return None if cell.value is None else Estimate(cell.value, cell.stderr or 0.0)
+
+
+def _place(at: Mapping[str, str]) -> str:
+    return ", ".join(f"{name} {text}" for name, text in at.items())
+
+
+@dataclass(frozen=True)
+class Quote(Answer):
+    term: str
+    axes: dict[str, tuple[str, ...]]
+    cells: tuple[Cell, ...]  # the first axis varies slowest
+    currency: str
+    paths: int | None  # None if each cell took as many as it needed
+    seed: int
+    warnings: tuple[str, ...]
+    _target: str = field(repr=False, compare=False)
+    _is_percent: bool = field(repr=False, compare=False)
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [plain_data(cell) for cell in self.cells]
+
+    def _unit(self, column: str) -> str:
+        is_share = self._is_percent and column in ("value", "stderr")
+        return "%" if is_share else super()._unit(column)
+
+    def _views(self) -> list[_View]:
+        """No figure is shown twice."""
+        views: list[_View] = [(self.term, _value, self._is_percent)]
+        for title, pick in _COUPONS.items():
+            pairs = [(x.value, cell.value or 0) for cell in self.cells if (x := pick(cell))]
+            if self._is_percent and pairs and all(itertools.starmap(math.isclose, pairs)):
+                views[0] = (f"{self.term} {title}", _value, True)
+            elif pairs:
+                views.append((f"{self.term} {title}", pick, True))
+        return views
+
+    def _grid(self, show: Callable[[Cell], Any]) -> tuple[list[str], list[list[Any]]]:
+        """The last of several axes runs across."""
+        names = list(self.axes)
+        across = self.axes[names.pop()] if names[1:] else ()
+        header = [*names, *([f"{list(self.axes)[-1]} {x}" for x in across] or [self.term])]
+        lines = zip(*[iter(self.cells)] * (len(across) or 1), strict=True)
+        return header, [[*(line[0].at[x] for x in names), *map(show, line)] for line in lines]
+
+    def _tables(self) -> list[Table]:
+        tables = []
+        for title, pick, is_share in self._views():
+            header, rows = self._grid(pick)
+            texts = [
+                [
+                    x
+                    if isinstance(x, str)
+                    else with_error(x, 100 if is_share else 1)
+                    if x
+                    else "none"
+                    for x in row
+                ]
+                for row in rows
+            ]
+            tables.append(Table(f"{title}{', %' * is_share}, at {self._target}", header, texts))
+        unsolved = [[_place(x.at), x.reason] for x in self.cells if x.reason]
+        return tables + [Table("No solution", ["cell", "why"], unsolved, "", (0, 1))] * bool(
+            unsolved
+        )
+
+    def _tabs(self) -> list[Tab]:
+        tabs, count = [], max(len(self.axes) - 1, 1)
+        for index, (title, pick, is_share) in enumerate(self._views()):
+            header, rows = self._grid(pick)
+            header[count:] = [f"{x} ({title}{', %' * is_share})" for x in header[count:]]
+            kind = Share if is_share else float
+            numbers = [
+                [*map(_typed, row[:count]), *(x and kind(x.value) for x in row[count:])]
+                for row in rows
+            ]
+            tabs.append(Tab(f"Grid {index + 1}" if index else "Grid", header, numbers))
+        records = [x | {"at": {k: _typed(v) for k, v in x["at"].items()}} for x in self._records()]
+        return [*tabs, tab_of("Cells", records, self._unit)]
+
+
+def _typed(text: str) -> float | str:
+    number = exact_number(text)
+    return text if number is None else Share(number) if "%" in text else float(number)
+
+
+class _Variants:
+    """Making one checks that every value of every axis can be read."""
+
+    def __init__(self, product: Product, market: MarketData, axes: Mapping[str, Sequence[str]]):
+        self.product, self.market, file = product, market, tree_of(product)
+        self.baskets = [x for x in axes if x in _BASKET and all(t.name != x for t in file.terms)]
+        self.moves = [x for x in axes if move_kind(product, x)]
+        self.settings = {
+            (name, text): term_setting(product, name.removeprefix("term."), text)
+            for name in axes
+            if name not in (*self.baskets, *self.moves)
+            for text in axes[name]
+        }
+        for setting in self.settings.values():
+            overridden(file, dict([setting]))
+        self.numbers = {text: number(text) for name in self.moves for text in axes[name]}
+
+    def at(self, point: Mapping[str, str]) -> tuple[Product, MarketData]:
+        product = self.product
+        for name in self.baskets:
+            product = on_underlyings(product, basket_in(point[name]))
+        product = product.with_terms(dict(filter(None, map(self.settings.get, point.items()))))
+        if not self.moves:
+            return product, self.market
+        moves = {name: self.numbers[point[name]] for name in self.moves}
+        return product, Mover(product, self.market).moved(moves, is_strict=True)
+
+
+def _solved(unknown: Unknown, target: Target, may_add_paths: bool) -> tuple[Solved, int]:
+    while True:
+        found, paths = unknown.solved(target), unknown.sampling.paths
+        excess = found.per_year.stderr / _COUPON_ERROR if found.per_year else 0
+        if excess <= 1 or paths >= _MOST_PATHS or not may_add_paths:
+            return found, paths
+        more = min(paths * (2 if excess < 1.4 else 4), _MOST_PATHS)
+        unknown.sampling = replace(unknown.sampling, paths=more)
+
+
+@noting_inputs
+def quote(
+    product: Product,
+    market: Market,
+    term: str,
+    price: float | str,
+    axes: Mapping[str, Sequence[object]],
+    *,
+    fee: float | str = 0,
+    notional: float | None = None,
+    **options: Unpack[Options],
+) -> Quote:
+    """Solves as `solve` does, in each cell. An axis is a term, `tenor`, `underlyings` with values
+    such as `"A+B"`, or a move of the market as in `ladder`."""
+    grid = {name: tuple(map(as_text, values)) for name, values in axes.items()}
+    if not (grid and all(grid.values())) or term in grid:
+        raise error("a quote needs axes with at least one value each, other than the term itself")
+    limits.LADDER_RUNGS.check(count := math.prod(map(len, grid.values())))
+    sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
+    variants, target = _Variants(product, data_of(market), grid), Target(price, fee, notional)
+    cells, notes, faults = list[Cell](), list[Diagnostic](), list[PayoffError]()
+    longest: dict[object, Bound] = {}  # by basket; time steps are checked on these alone
+    for point in itertools.product(*grid.values()):
+        at, part = dict(zip(grid, point, strict=True)), sampling.part(len(cells), count)
+        try:
+            varied, data = variants.at(at)
+            found, paths = _solved(
+                Unknown(varied, data, term, part), target, not options.get("paths")
+            )
+        except PayoffError as cause:
+            faults += [cause] * (not isinstance(cause, OutOfReach))
+            cells.append(Cell(at, reason="; ".join(x.one_line() for x in cause.diagnostics)))
+            continue
+        notes += [*varied.warnings, *found.bound.warnings]
+        longest[varied.underlyings] = max(
+            longest.get(varied.underlyings, found.bound),
+            found.bound,
+            key=lambda bound: bound.compilation.payoff.dates[-1],
+        )
+        notes += [replace(x, message=f"at {_place(at)}, {x.message}") for x in found.doubts]
+        cells.append(
+            Cell(at, found.at.value, found.at.stderr, found.per_period, found.per_year, paths)
+        )
+    if len(faults) == count:
+        raise faults[0]
+    for bound in longest.values():
+        notes += Pricing(bound, replace(sampling, progress=None), "none").run().warnings
+    return Quote(
+        term,
+        grid,
+        tuple(cells),
+        product.currency,
+        options.get("paths"),
+        sampling.seed,
+        messages(product, options, sampling, *notes),
+        f"a price of {price}" + f" less a fee of {fee}" * (str(fee) != "0"),
+        term.partition("[")[0] in percent_terms(tree_of(product)),
+    )

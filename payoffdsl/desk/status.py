@@ -1,0 +1,245 @@
+"""Where a trade stands, or each trade of a book: what has happened, and what comes next."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+from payoffdsl.answers.answer import Answer, noting_inputs
+from payoffdsl.answers.figures import amount, chance_text, rounded
+from payoffdsl.answers.notices import engine_notice
+from payoffdsl.answers.records import plain_data
+from payoffdsl.answers.status import status_tables
+from payoffdsl.answers.tables import Table
+from payoffdsl.answers.workbook import Tab, tab_of
+from payoffdsl.base.errors import Diagnostic
+from payoffdsl.desk.holdings import FailedTrade, Subject, each_trade
+from payoffdsl.desk.outlook import Distance, Outlook, flat_paths, outlook
+from payoffdsl.graph.ops import Op
+from payoffdsl.inputs.binding import lowered
+from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.products import Product, tree_of
+from payoffdsl.market.setting import setting_for
+from payoffdsl.product.events import KeyDate, coupon_clauses, events_of
+from payoffdsl.product.payoff import Payoff
+from payoffdsl.product.status import Status, status_of
+from payoffdsl.sampling.estimates import Estimate
+from payoffdsl.sampling.options import Options, Sampling
+
+_NEXT_DATES, _SOON, _LIKELY = 4, 7, 0.05
+_PATHS = 16_384
+
+
+@dataclass(frozen=True)
+class Coupon:
+    date: datetime.date
+    label: str
+    amount: float
+    missed: bool
+
+
+@dataclass(frozen=True)
+class Standing:
+    id: str
+    quantity: float
+    currency: str
+    attention: str  # the first thing to know about it
+    status: Status
+    coupons: tuple[Coupon, ...]
+    next_dates: tuple[KeyDate, ...]
+    barriers: tuple[Distance, ...]
+    call_chance: Estimate | None  # by the next date; None if it has no such clause left
+    knock_in_chance: Estimate | None
+
+
+def _nearest(trade: Standing) -> Distance | None:
+    """Of those that are observed by the next date, if there are any."""
+    due = [x for x in trade.barriers if x.date <= trade.next_dates[0].date] or trade.barriers
+    return min(
+        due,
+        key=lambda x: abs(x.deviations or 0) if x.deviations is not None else math.inf,
+        default=None,
+    )
+
+
+def _away(barrier: Distance) -> str:
+    return f"{1e4 * barrier.distance:+.0f}bp" if barrier.is_rate else f"{barrier.distance:+.1%}"
+
+
+def _event(trade: Standing) -> str:
+    return "knock-in" if any(x.kind == "knock-in" for x in trade.barriers) else "breach"
+
+
+def _urgency(trade: Standing, today: datetime.date) -> tuple[int, float, str]:
+    """A rank, a rank within that, and the reason."""
+    if not trade.next_dates:
+        return 5, 0, f"ended on {trade.status.ended_on}" if trade.status.ended_on else "ends today"
+    day, risk = trade.next_dates[0].date, trade.knock_in_chance
+    for breach in (x for x in trade.status.watched if x.is_breach):
+        if (today - breach.date).days < _SOON:
+            return 0, -breach.date.toordinal(), f"a barrier was breached on {breach.date}"
+    if risk and risk.value >= _LIKELY:
+        return 1, -risk.value, f"{chance_text(risk)} chance of a {_event(trade)} by {day}"
+    if (day - today).days <= _SOON:
+        return 2, day.toordinal(), f"observed on {day}"
+    if (near := _nearest(trade)) and near.deviations is not None:
+        name = near.kind.removesuffix("barrier") + " barrier"
+        return 3, abs(near.deviations), f"the {name.strip()} is {_away(near)} away"
+    return 4, day.toordinal(), f"nothing until {day}"
+
+
+def _summary(trade: Standing | FailedTrade) -> dict[str, Any]:
+    if isinstance(trade, FailedTrade):
+        return {"id": trade.id, "attention": trade.error}
+    near = _nearest(trade)
+    return {
+        **{key: getattr(trade, key) for key in ("id", "quantity", "currency", "attention")},
+        "ended_on": trade.status.ended_on,
+        "coupons_paid": sum(not x.missed for x in trade.coupons),
+        "coupons_missed": sum(x.missed for x in trade.coupons),
+        "next_date": trade.next_dates[0].date if trade.next_dates else None,
+        "nearest_barrier": near and near.kind,
+        "distance": near and near.distance,
+        "deviations": near and near.deviations,
+        **{k: x for k in ("call_chance", "knock_in_chance") if (x := getattr(trade, k))},
+    }
+
+
+def _barrier_row(x: Distance) -> list[str]:
+    level = "" if x.level is None else f"{x.level:.3%}" if x.is_rate else rounded(x.level)
+    deviations = "" if x.deviations is None else f"{x.deviations:+.2f}"
+    return [
+        x.kind,
+        x.formula,
+        x.underlying or "all",
+        level,
+        _away(x),
+        deviations,
+        str(x.date),
+        chance_text(x.chance),
+    ]
+
+
+def _details(trade: Standing) -> list[Table]:
+    tables = [Table(f"{trade.id}: {trade.attention}", [], []), *status_tables(trade.status)]
+    if missed := [[str(x.date), x.label] for x in trade.coupons if x.missed]:
+        paid = [x.amount for x in trade.coupons if not x.missed]
+        note = f"{len(missed)} missed. {len(paid)} paid, which came to {amount(sum(paid))}."
+        tables.append(Table("Coupons missed", ["date", "label"], missed[-12:], note, (0, 1)))
+    if not trade.next_dates:
+        return tables
+    day, chances = trade.next_dates[0].date, (trade.call_chance, trade.knock_in_chance)
+    rows = [[str(x.date), ", ".join(x.events)] for x in trade.next_dates]
+    tables.append(Table("Next dates", ["date", "what may happen"], rows, "", (0, 1)))
+    if trade.barriers:
+        header = ["", "clause", "on", "level", "distance", "std. devs", "next", "crossed"]
+        note = f"Standard deviations are of the move until {day}, or until a later observation."
+        note += f" Crossed is the chance of that by {day}."
+        tables.append(
+            Table("Barriers", header, [*map(_barrier_row, trade.barriers)], note, (0, 1, 2))
+        )
+    rows = [
+        [f"chance of a {k}", chance_text(x)]
+        for k, x in zip(("call", _event(trade)), chances, strict=True)
+        if x
+    ]
+    return tables + [Table(f"By {day} (risk-neutral)", ["", "value"], rows)] * bool(rows)
+
+
+def _book_row(trade: Standing | FailedTrade) -> list[str]:
+    if isinstance(trade, FailedTrade):
+        return [trade.id, "failed", *[""] * 6]
+    found, near = _summary(trade), _nearest(trade)
+    return [
+        trade.id,
+        trade.attention,
+        f"{found['coupons_paid']}/{found['coupons_missed']}",
+        str(found["next_date"] or ""),
+        *(_barrier_row(near)[4:6] if near else ["", ""]),
+        *(chance_text(x) if x else "" for x in (trade.call_chance, trade.knock_in_chance)),
+    ]
+
+
+@dataclass(frozen=True)
+class Standings(Answer):
+    date: datetime.date
+    trades: tuple[Standing | FailedTrade, ...]  # the most urgent first
+    paths: int
+    warnings: tuple[str, ...]
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [plain_data(_summary(trade)) for trade in self.trades]
+
+    def _tabs(self) -> list[Tab]:
+        trades = [x for x in self.trades if isinstance(x, Standing)]
+        lists: dict[str, list[tuple[str, Sequence[object]]]] = {
+            "Barriers": [(x.id, x.barriers) for x in trades],
+            "Coupons": [(x.id, x.coupons) for x in trades],
+            "Payments": [(x.id, x.status.paid + x.status.unpaid) for x in trades],
+            "Next dates": [(x.id, x.next_dates) for x in trades],
+        }
+        records = {
+            name: [{"id": key, **plain_data(item)} for key, items in owned for item in items]
+            for name, owned in lists.items()
+        }
+        return super()._tabs() + [tab_of(k, x, self._unit) for k, x in records.items() if x]
+
+    def _tables(self) -> list[Table]:
+        if len(self.trades) == 1 and isinstance(self.trades[0], Standing):
+            return _details(self.trades[0])
+        header = ["id", "attention", "coupons", "next", "nearest", "std. devs", "call", "knock-in"]
+        note = "Coupons are those paid and missed. Chances are risk-neutral, and by the next date."
+        return [
+            Table(f"Status on {self.date}", header, [*map(_book_row, self.trades)], note, (0, 1))
+        ]
+
+
+def _coupons(product: Product, payoff: Payoff, past: Status, today: datetime.date) -> list[Coupon]:
+    """One is missed if its clause could have paid on a date, and did not."""
+    unrun = lowered(product)
+    clauses = coupon_clauses(unrun, by_label=True)
+    paid = {(x.fixed_on, x.line): x.amount for x in (*past.paid, *past.unpaid)}
+    paying = {day for (day, line), x in paid.items() if x and any(line == y.line for y in clauses)}
+    waiting = {
+        (x.decided, x.span) for x in payoff.flows if not (x.amount.static and x.condition.static)
+    }
+    return [
+        Coupon(flow.decided, flow.label, size or 0.0, not size)
+        for flow in unrun.flows
+        if flow.span in clauses and flow.decided <= (past.ended_on or today)
+        if (flow.decided, flow.span) not in waiting
+        for size in [paid.get((flow.decided, flow.span.line))]
+        if size or (flow.decided not in paying and (flow.guard.op != Op.CONST or size == 0))
+    ]
+
+
+def _standing(
+    market: Market, product: Product, sampling: Sampling, notes: list[Diagnostic]
+) -> Standing:
+    paths, today = flat_paths(product, data_of(market)), market.date
+    payoff = paths.payoff
+    notes += [*setting_for(data_of(market), tree_of(product))[2], *payoff.warnings]
+    past = status_of(payoff, payoff.facts.peek, today)
+    dates = [x for x in events_of(payoff) if x.date > today][:_NEXT_DATES]
+    ahead = outlook(product, market, paths, dates[0].date, sampling) if dates else Outlook()
+    coupons = tuple(_coupons(product, payoff, past, today))
+    chances = ahead.call_chance, ahead.knock_in_chance
+    found = Standing(
+        "", 1.0, product.currency, "", past, coupons, tuple(dates), ahead.barriers, *chances
+    )
+    return replace(found, attention=_urgency(found, today)[2])
+
+
+@noting_inputs
+def status(trades: Subject, market: Market, **options: Unpack[Options]) -> Standings:
+    """Of a product, or of each trade in a book file."""
+    sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
+    found = each_trade(trades, functools.partial(_standing, market), sampling)
+    done = [replace(x.answer, id=x.id, quantity=x.quantity) for x in found.done]
+    done.sort(key=lambda trade: _urgency(trade, market.date)[:2])
+    warnings = (*engine_notice(options, sampling), *found.warnings)
+    return Standings(market.date, (*found.failed, *done), sampling.paths, warnings)

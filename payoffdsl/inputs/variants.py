@@ -1,0 +1,80 @@
+"""A product with another maturity, or on other underlyings."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from payoffdsl.base import tenors
+from payoffdsl.base.errors import Source, Span, error
+from payoffdsl.inputs.binding import lowered
+from payoffdsl.inputs.products import (
+    Product,
+    checked_product,
+    compiler_of,
+    exercised_of,
+    overrides_of,
+    tree_of,
+)
+from payoffdsl.inputs.sample_paths import is_scale_free
+from payoffdsl.product.values import Day
+from payoffdsl.syntax import tree
+
+_LIFE = ("tenor", "maturity")
+
+
+def term_setting(product: Product, name: str, text: str) -> tuple[str, str]:
+    """A tenor may stand for a date, and `tenor`, if it is no term, for the last date."""
+    terms, tenor = {x.name: x for x in tree_of(product).terms}, tenors.tenor_of(text)
+    if not tenor:
+        return name, text
+    period = f"{tenor[0]} months" if tenor[0] else f"{tenor[1]} days"
+    dates = {k: x.actual for k, x in lowered(product).terms.items() if isinstance(x, Day)}
+    if name in _LIFE and name not in terms and len(dates) > 1:
+        name = "maturity" if "maturity" in dates else max(dates, key=dates.__getitem__)
+    if name not in dates:
+        return name, period
+    value, first = terms[name].value, min(dates, key=dates.__getitem__)
+    if (
+        isinstance(value, tree.Binary)
+        and value.op == "+"
+        and isinstance(value.right, tree.PeriodOf)
+    ):
+        return name, f"{value.left.span.text} + {period}"
+    if first == name:
+        raise error(f"`{name}` is a date, and no earlier term says when {text} would start")
+    return name, f"{first} + {period}"
+
+
+def basket_in(text: str) -> list[str]:
+    return [name.strip().strip('"') for name in re.split(r"[+;]", text)]
+
+
+def on_underlyings(product: Product, names: Sequence[str]) -> Product:
+    """One that a formula names gives way to the new one in its place."""
+    file = tree_of(product)
+    if tuple(names) == product.underlyings:
+        return product
+    if not all(re.fullmatch(r'[^"\n]+', name) for name in names):
+        raise error(f"`{'+'.join(names)}` is not a basket", hint="write it as SX5E+DAX")
+    if not is_scale_free(product):
+        message = f"{product.name} has printed levels, which mean nothing for other underlyings"
+        raise error(message, hint="write its barriers as shares of the initial levels")
+    old = file.underlyings
+    places = {key: i for i, x in enumerate(old) for key in (x.name, x.alias) if key}
+    whole = Span(file.source, old[0].span.start, old[-1].span.end)
+    edits = {whole: ", ".join(f'"{name}"' for name in names)}
+    for item in (*file.lets, *file.states, *file.blocks):
+        for part in item.walk():
+            if isinstance(part, tree.Name | tree.Text) and part.span.text.strip('"') in places:
+                if len(names) != len(old):
+                    message = f"{product.name} names its underlyings, so a basket needs {len(old)}"
+                    raise error(message, part.span, "write `spot` to take any number of them")
+                edits[part.span] = '"' + names[places[part.span.text.strip('"')]] + '"'
+    text = file.source.text
+    for span in sorted(edits, key=lambda x: -x.start):
+        text = text[: span.start] + edits[span] + text[span.end :]
+    source = Source(file.source.name, text)
+    return checked_product(
+        source, overrides_of(product), compiler_of(product), exercised_of(product)
+    )

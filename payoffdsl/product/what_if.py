@@ -1,0 +1,67 @@
+"""A product's formulas on paths that are made up, with no model."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Callable, Container, Iterable, Mapping
+from typing import Any
+
+from payoffdsl.graph.exact import Number
+from payoffdsl.graph.facts import Known
+from payoffdsl.graph.nodes import LEVEL, Node
+from payoffdsl.graph.ops import Op
+from payoffdsl.graph.walk import leaves, postorder
+from payoffdsl.product.payoff import Payoff
+
+# The day is None between closes. A rate is the log of what this gives.
+LevelAt = Callable[[str, datetime.date | None], float]
+
+
+class _Inputs(dict[Any, Number]):
+    def __init__(self, inputs: Mapping[str, Number], level: LevelAt) -> None:
+        super().__init__(inputs)
+        self.level = level
+
+    def __missing__(self, leaf: Any) -> Number:
+        return self.level(*leaf) if isinstance(leaf, tuple) else False  # no right is used
+
+
+def on_path(inputs: Mapping[str, Number], level: LevelAt) -> Known:
+    return Known(_Inputs(inputs, level))
+
+
+def payments_of(payoff: Payoff) -> list[Node]:
+    return [flow.condition.select(flow.amount, 0) for flow in payoff.flows]
+
+
+def levels_in(nodes: Iterable[Node]) -> list[tuple[str, datetime.date | None]]:
+    return [leaf.value for leaf in leaves(nodes, Op.LEVEL, LEVEL)]
+
+
+def strike_to_come(payoff: Payoff) -> datetime.date | None:
+    """The day on which a product that has read no level yet takes its initial ones."""
+    order = postorder(payments_of(payoff), lambda node: node.flags & LEVEL)
+    first = min((x.value[1] for x in order if x.op == Op.LEVEL and x.value[1]), default=None)
+    judged = {test.day for test in payoff.tests} | {flow.decided for flow in payoff.flows}
+    if payoff.fixings or first in judged:
+        return None
+    users = {x.op for x in order for a in x.args if a.op == Op.LEVEL and a.value[1] == first}
+    return first if users - {Op.ADD} else None  # one that is only added is part of an average
+
+
+class FlatPaths:
+    """Every underlying moves at once from today's level, and stays there."""
+
+    def __init__(self, payoff: Payoff, levels: Mapping[str, Number], rates: Container[str]) -> None:
+        self.payoff, self.rates, self.struck = payoff, rates, strike_to_come(payoff)
+        self.logs = {k: float(x) if k in rates else math.log(x) for k, x in levels.items()}
+
+    def moved(self, moves: Mapping[str, float], inputs: Mapping[str, Number] = {}) -> Known:
+        """Moves are of a share's log, and of a rate itself."""
+
+        def level(name: str, day: datetime.date | None) -> float:
+            is_strike = day is not None and day == self.struck
+            return math.exp(self.logs[name] + (0 if is_strike else moves.get(name, 0)))
+
+        return on_path({**self.payoff.facts.inputs, **inputs}, level)
