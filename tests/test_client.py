@@ -61,6 +61,7 @@ def test_users_text_stays_text():
         ("date,SX5E,DAX,CAC\n2026-04-02,90%,99%,99%\n2026-07-02,99%,101%,100%", 30),
         ("Review date;Level (% of initial)\n1st;69,5\nFinal;62,5", 1000),
         ("date,level\n1,69%\n2027-05-05,59%\nfinal,65%", 650),
+        ("worst,remark,observation\n90%,,Obs. 1\n105%,called,2.0", 1030),
         ("observation,return\n1,-35%\nfinal,-50%", 500),
     ],
 )

@@ -20,7 +20,7 @@ class Inputs:
     """It keeps no product, which would keep its kernels."""
 
     rows: list[tuple[str, object]] = field(default_factory=list)
-    currency: str = "the trade's currency"
+    currency: str = "row's currency"
     text: str = ""
     markets: dict[str, Market] = field(default_factory=dict)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from payoffdsl.base import spellings
 from payoffdsl.base.errors import Diagnostic, Span, error, warning
-from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, read_sheet
+from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, read_sheet, text_at
 from payoffdsl.inputs.histories import Histories, rate_names
 from payoffdsl.inputs.products import Product
 from payoffdsl.inputs.sample_paths import Close, Rows, SamplePaths
@@ -38,7 +38,7 @@ def _observation(paths: SamplePaths, text: str, span: Span | None) -> datetime.d
     """`3`, `Observation 3`, `final` or `initial`."""
     if re.search("final|maturity|last", text, re.I):
         return paths.observations[-1]
-    found = re.fullmatch(r"\D*([0-9]{1,5})\D*", text)
+    found = re.fullmatch(r"[a-z #.]*([0-9]{1,5})(\.0*)?[a-z .]*", text, re.I)
     if re.search("initial|start|strike", text, re.I) or (found and int(found[1]) == 0):
         return paths.start
     if not found or int(found[1]) > len(paths.observations):
@@ -58,38 +58,58 @@ def _levels(
     return [max(x, Fraction(1, 10**12)) * paths.initial[name] for x in shares]
 
 
-def _column_for(sheet: Sheet, header: Row, name: str, names: Sequence[str]) -> int:
-    keys = [heading_key(re.sub(r"\(.*\)", "", cell)) for cell in header.cells]
-    if heading_key(name) in keys[1:]:
-        return keys.index(heading_key(name), 1)
-    if len(keys) == 2 and keys[1] not in map(heading_key, names):
-        return 1
-    hint = "give a column for each underlying, or a single one for them all"
-    raise error(f"there is no column for `{name}`", sheet.span(header), hint)
+class _Example:
+    """A small sheet, which is an example if its levels are percentages."""
 
+    def __init__(self, sheet: Sheet, header: Row, body: Sequence[Row], names: Sequence[str]):
+        self.sheet, self.header, self.body = sheet, header, body
+        cells = {
+            c: [row.cell(c) for row in body if not is_blank(row.cell(c))]
+            for c in range(len(header.cells))
+        }
+        keys = {c: heading_key(re.sub(r"\(.*\)", "", header.cell(c))) for c in cells if cells[c]}
+        numeric = [c for c in keys if all(map(spellings.is_number, cells[c]))]
+        shares = [c for c in numeric if "%" in header.cell(c) or all(map(_is_percentage, cells[c]))]
+        others = [c for c in keys if c not in shares]
+        labels = [c for c in others if re.search("date|obs|review|period|day", keys[c])]
+        self.label = next(iter([*labels, *others]), 0)
+        own = {name: c for name in names for c in keys if keys[c] == heading_key(name)}
+        is_for_all = len(shares) == 1 and not own and set(numeric) <= {self.label, *shares}
+        self.columns = dict.fromkeys(names, shares[0]) if is_for_all else own
+        is_long = any(text in names for c in others for text in cells[c])
+        self.is_one = (
+            bool(others and self.columns)
+            and set(self.columns.values()) <= set(shares)
+            and not is_long
+        )
+        self.dated = [(row, self.label) for row in body if spellings.is_date(row.cell(self.label))]
 
-def _rows_in(sheet: Sheet, paths: SamplePaths, header: Row, body: Sequence[Row]) -> Rows:
-    dated = [(row, 0) for row in body if spellings.is_date(row.cell(0))]
-    days = {row: day for (row, _), day in zip(dated, sheet.dates(dated), strict=True)}
-    rows: dict[datetime.date, dict[str, Fraction]] = {}
-    for row in body:
-        sheet.check_width(row, header)
-        day = days[row] = days.get(row) or _observation(paths, row.cell(0), sheet.span(row, 0))
-        if day in rows:
-            raise error(f"there is already a row for {day}", sheet.span(row))
-        rows[day] = {}
-    for name in paths.initial:
-        column = _column_for(sheet, header, name, list(paths.initial))
-        places = [(row, column) for row in body if not is_blank(row.cell(column))]
-        numbers = [
-            x if row.cell(column).endswith("%") else x / 100
-            for (row, _), x in zip(places, sheet.numbers(places), strict=True)
-        ]
-        is_signed = any(row.cell(column).startswith("+") for row, _ in places)
-        are_changes = is_signed or re.search("return|change", header.cell(column), re.I) is not None
-        for (row, _), level in zip(places, _levels(paths, name, numbers, are_changes), strict=True):
-            rows[days[row]][name] = level
-    return rows
+    def rows(self, paths: SamplePaths) -> Rows:
+        sheet = self.sheet
+        days = {row: day for (row, _), day in zip(self.dated, sheet.dates(self.dated), strict=True)}
+        rows: dict[datetime.date, dict[str, Fraction]] = {}
+        for row in self.body:
+            sheet.check_width(row, self.header)
+            if row not in days:
+                days[row] = _observation(paths, row.cell(self.label), sheet.span(row, self.label))
+            if days[row] in rows:
+                raise error(f"there is already a row for {days[row]}", sheet.span(row))
+            rows[days[row]] = {}
+        for name in paths.initial:
+            if (column := self.columns.get(name)) is None:
+                hint = "give a column for each underlying, or a single one for them all"
+                raise error(f"there is no column for `{name}`", sheet.span(self.header), hint)
+            places = [(row, column) for row in self.body if not is_blank(row.cell(column))]
+            numbers = [
+                x if text_at(place).endswith("%") else x / 100
+                for place, x in zip(places, sheet.numbers(places), strict=True)
+            ]
+            are_changes = any(text_at(place).startswith("+") for place in places)
+            are_changes |= bool(re.search("return|change", self.header.cell(column), re.I))
+            levels = _levels(paths, name, numbers, are_changes)
+            for (row, _), level in zip(places, levels, strict=True):
+                rows[days[row]][name] = level
+        return rows
 
 
 def _in_file(product: Product, path: Path) -> tuple[SamplePaths, Rows] | None:
@@ -97,15 +117,14 @@ def _in_file(product: Product, path: Path) -> tuple[SamplePaths, Rows] | None:
     rows = [row for row in sheet.rows[: _MOST_ROWS + 1] if len(row.cells) > 1]
     if not 1 < len(rows) < _MOST_ROWS:
         return None
-    header, *body = rows
-    cells = [cell for row in body for cell in row.cells[1:] if not is_blank(cell)]
-    is_headed = all("%" in cell for cell in header.cells[1:])
-    is_dated = all(spellings.is_date(row.cell(0)) for row in body)
-    if is_dated and set(product.underlyings) <= rate_names(product, ()):
-        return None  # a rate's own fixings are percentages
-    if not (is_headed or all(map(_is_percentage, cells))):
+    example = _Example(sheet, rows[0], rows[1:], product.underlyings)
+    # A rate's own fixings are percentages too.
+    are_fixings = len(example.dated) == len(rows) - 1 and {*product.underlyings} <= rate_names(
+        product, ()
+    )
+    if are_fixings or not example.is_one:
         return None
-    return (paths := SamplePaths(product)), _rows_in(sheet, paths, header, body)
+    return (paths := SamplePaths(product)), example.rows(paths)
 
 
 def _listed(product: Product, texts: Sequence[str]) -> tuple[SamplePaths, Rows]:

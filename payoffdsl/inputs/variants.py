@@ -26,6 +26,8 @@ _LIFE = ("tenor", "maturity")
 def term_setting(product: Product, name: str, text: str) -> tuple[str, str]:
     """A tenor may stand for a date, and `tenor`, if it is no term, for the last date."""
     terms, tenor = {x.name: x for x in tree_of(product).terms}, tenors.tenor_of(text)
+    if name == "tenor" and name not in terms and not (tenor and any(tenor)):
+        raise error(f"`{text}` is not a tenor", hint="write it as 18m or 2y")
     if not tenor:
         return name, text
     period = f"{tenor[0]} months" if tenor[0] else f"{tenor[1]} days"
