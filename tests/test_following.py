@@ -96,6 +96,20 @@ def test_a_breach_is_no_longer_a_barrier_and_a_rate_is_in_its_own_units():
     assert barrier.deviations == pytest.approx(barrier.distance / 0.0103, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("count(spot >= [90, 80]) >= 1", ("B", -0.2)),
+        ("(A + B) / 2 >= 90", (None, -0.1)),
+        ("A / B > 1.1", ("A", 0.1)),
+    ],
+)
+def test_who_decides_a_barrier(condition, expected):
+    note = paying(f"1 if {condition} else 0", "A, B")
+    found = payoffdsl.status(note, market(A={}, B={}), paths=64).trades[0].barriers[-1]
+    assert (found.underlying, round(found.distance, 6)) == expected
+
+
 @pytest.fixture
 def book(tmp_path):
     (tmp_path / "note.payoff").write_text(text_of(PHOENIX.format(WATCHES[0])))

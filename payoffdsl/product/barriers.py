@@ -75,6 +75,10 @@ def _atoms(nodes: Sequence[Node]) -> set[Node]:
     return set(leaves(nodes, Op.GE, JUMP))
 
 
+def _atom(holds: Node) -> Node:
+    return holds.args[0] if holds.op == Op.NOT else holds
+
+
 def _series(payoff: Payoff) -> Iterator[list[Compared]]:
     """The tests that still matter: of each comparison, and of each entry if it is of lists."""
     live = _atoms([*payments_of(payoff), *(x.condition for x in payoff.endings)])
@@ -87,10 +91,13 @@ def _series(payoff: Payoff) -> Iterator[list[Compared]]:
         if test.holds in (seen := by_day[test[:3]]) or any(x.is_condition for x in sides):
             continue
         seen.append(test.holds)
-        if live & {test.holds, *test.holds.args}:
+        if _atom(test.holds) in live:
             found[(*test[:2], len(seen))].append(test)
     for tests in found.values():
-        if len(_atoms([tests[0].holds])) == 1:  # a count of other comparisons is no barrier
+        holds, day = tests[0].holds, tests[0].day
+        # A count over dates is no barrier, but a count of underlyings is.
+        is_plain = len(_atoms([holds])) == 1 or {x for _, x in levels_in([holds])} == {day}
+        if is_plain:
             yield tests
 
 
@@ -128,7 +135,7 @@ def _deciding(paths: FlatPaths, holds: Node, names: Sequence[str], move: float) 
 
 def _kind(payoff: Payoff, unrun: Payoff, test: Compared, is_summed: bool) -> str:
     """Short of telling a knock-in from other barriers."""
-    (atom,), clauses = _atoms([test.holds]), coupon_clauses(unrun, by_label=False)
+    atom, clauses = _atom(test.holds), coupon_clauses(unrun, by_label=False)
     if atom in _atoms([x.guard for x in payoff.endings if x.day == test.day or is_summed]):
         return "call"
     own = [x for flow in payoff.flows if flow.span in clauses for x in (flow.guard, flow.amount)]
