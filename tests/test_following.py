@@ -156,7 +156,7 @@ def test_a_daily_products_theta_is_less_noisy_than_its_price():
     amount = f"max(A - 100, 0) if all(A > 85 over {watch}) else 0"
     note = product(f"calendar TARGET\non 2026-07-01:\n    pay {amount}")
     friday, saturday = (market(date=datetime.date(2026, 1, day)) for day in (2, 3))
-    found = payoffdsl.price(note, friday, greeks="all", paths=8192)
+    found = payoffdsl.price(note, friday, greeks="all", paths=2**15)
     first, second = (
         payoffdsl.price(note, x, greeks="none", paths=2**18).price for x in (friday, saturday)
     )

@@ -22,8 +22,8 @@ def private_names(module):
     for node in ast.walk(module):
         if isinstance(node, ast.FunctionDef):
             defined.add(node.name)
-        elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
-            defined.add(node.target.id)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
         elif isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[:2] != "__":
             if ast.unparse(node.value) in ("self", "super()"):
                 defined.update([node.attr] * isinstance(node.ctx, ast.Store))

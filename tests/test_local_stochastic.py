@@ -102,19 +102,19 @@ def test_a_barrier_under_quantlibs_own_model():
     )
     local.enableExtrapolation()
     fitted = ql.HestonSLVMCModel(
-        local, model, ql.MTBrownianGeneratorFactory(1), START + 365, 100, 80, 30_000
+        local, model, ql.MTBrownianGeneratorFactory(1), START + 365, 200, 80, 30_000
     )
     put, expiry = ql.PlainVanillaPayoff(ql.Option.Put, 100), ql.EuropeanExercise(START + 365)
     option = ql.BarrierOption(ql.Barrier.DownOut, 70, 0, put, expiry)
     scheme = ql.FdmSchemeDesc.Hundsdorfer()
     option.setPricingEngine(
-        ql.FdHestonBarrierEngine(model, 100, 200, 40, 2, scheme, fitted.leverageFunction())
+        ql.FdHestonBarrierEngine(model, 200, 400, 60, 2, scheme, fitted.leverageFunction())
     )
     note = paying(
         f"max(100 - A, 0) if min(A over continuously from {TODAY} until today) > 70 else 0"
     )
     assert_close(
-        payoffdsl.price(note, quoted(0.5, xi), greeks="none", paths=2**14).price, option.NPV(), 0.03
+        payoffdsl.price(note, quoted(0.5, xi), greeks="none", paths=2**15).price, option.NPV(), 0.02
     )
 
 

@@ -29,6 +29,7 @@ class Resolution:
     decisions: tuple[float, ...]  # when payments are decided
     steps: int | None  # a year, if the user chose
     sampler: Sampler  # for a model that is fitted on paths
+    is_watched: bool  # a level is watched between closes
     is_finer: bool = False  # twice as fine, to measure the error of the usual one
 
 

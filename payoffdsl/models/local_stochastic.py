@@ -35,6 +35,7 @@ _MOST_STEPS = 4  # of particles, in one leg
 _ROUGH = (3.0, 7.0)  # how many times over the Feller condition is broken
 # By roughness. Past the first years, the leverage changes slowly and needs fewer legs a year.
 _FIRST_LEGS, _LEGS_A_YEAR, _LEGS_BY_THEN = (4, 5, 5), (8, 24, 32), (24, 36, 48)
+_LEGS_IF_WATCHED = 16  # a year: a barrier between closes feels the leverage within a leg
 _DEGREES = (10, 14, 17)
 _BUMP = 1e-5
 _POOR_FIT = 0.0015
@@ -102,6 +103,7 @@ class _LeveredChart(LocalChart):
     slack = 4.0  # its paths bend in different places, so their misses average out
 
     def __init__(self, model: LocalStochasticVol, resolution: Resolution, facts: Facts) -> None:
+        self._is_watched = resolution.is_watched
         super().__init__(model, resolution, facts)
         self._over = functools.cache(self._time_over)
         self._sampler = resolution.sampler
@@ -138,7 +140,8 @@ class _LeveredChart(LocalChart):
         roughness = bisect.bisect(_ROUGH, (xi * mixing) ** 2 / (2 * max(kappa, 0.5) * theta))
 
         def finer(x: Stretch) -> Stretch:
-            per_year = min(_LEGS_A_YEAR[roughness], _LEGS_BY_THEN[roughness] / x.end)
+            early = max(_LEGS_A_YEAR[roughness], _LEGS_IF_WATCHED * self._is_watched)
+            per_year = min(early, _LEGS_BY_THEN[roughness] / x.end)
             least = math.ceil((x.end - x.start) * per_year - 0.05)
             least = least if x.start else max(least, _FIRST_LEGS[roughness])
             return x._replace(steps=max(x.steps, least), degree=max(x.degree, _DEGREES[roughness]))

@@ -74,7 +74,9 @@ class Simulation:
         self.watches = [node for node in needed if node.op == Op.EXTREME]
         times = self._times_read(needed)
         decided = tuple(sorted({curves.time(day) for day in decisions}))
-        self.resolution = Resolution(max(times), decided, steps, sampler, coarser is not None)
+        self.resolution = Resolution(
+            max(times), decided, steps, sampler, bool(self.watches), coarser is not None
+        )
         self.rates = rate_models(needed, curves, self.resolution, facts)
         self.rate_walks = {x.name: RateWalk(x, self.rates[x.currency]) for x in setting.floating}
         drivers = [driver for model in self.models.values() for driver in model.drivers()]
