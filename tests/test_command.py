@@ -41,6 +41,12 @@ def test_json_is_the_agreed_object():
     assert found["price"]["value"] > 99
 
 
+def test_a_command_that_does_not_simulate_takes_an_engine_too():
+    product = case_arguments("digital")[0]
+    assert command("check", product, "--engine", "open").stdout == command("check", product).stdout
+    assert command("check", product, "--engine", "opn").returncode == 2
+
+
 def test_the_table_is_in_desk_units():
     lines = command("price", *case_arguments("digital")).stdout.split("\n")
     assert next(x for x in lines if x.startswith("vega.A")).split()[1].startswith("-0.07565")

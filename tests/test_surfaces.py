@@ -158,6 +158,9 @@ def test_the_step_error_is_the_gap_to_the_fits_own_price_and_is_told_when_it_mat
     gap = coarse.price.value - truth
     assert coarse.step_error["price"].value == pytest.approx(gap, rel=0.4)
     assert "time steps move price" in coarse.warnings[0]
+    greeks = call(steep, steps=1)
+    share = greeks.step_error["delta.A"].value / greeks.greeks["delta.A"].value
+    assert f"delta.A by about {share:+.1%} of its size" in greeks.warnings[0]
     assert_close(usual.price, truth, slack=0.02)
     assert usual.warnings == ()
     assert payoffdsl.price(*case("phoenix1"), paths=64).step_error == {}

@@ -5,11 +5,16 @@ from __future__ import annotations
 import click
 
 from payoffdsl.cli.commands import benchmark, following, markets, pricing, structuring, writing
+from payoffdsl.cli.options import idle_engine_option
 
 _MODULES = (benchmark, following, markets, pricing, structuring, writing)
 _COMMANDS = [
     x for module in _MODULES for x in vars(module).values() if isinstance(x, click.Command)
 ]
+# A script may give every command the same `--engine`.
+for _command in _COMMANDS:
+    if all(option.name != "engine" for option in _command.params):
+        idle_engine_option(_command)
 
 
 @click.group(

@@ -51,10 +51,12 @@ notional_option = click.option(
     type=float,
     help="Getting back less is a loss. [default: `notional`, or the sum that a note pays back]",
 )
+_ENGINES = click.Choice(["aadc", "open", "numpy"])
 engine_option = click.option(
-    "--engine",
-    type=click.Choice(["aadc", "open", "numpy"]),
-    help="[default: the first that is installed]",
+    "--engine", type=_ENGINES, help="[default: the first that is installed]"
+)
+idle_engine_option = click.option(
+    "--engine", type=_ENGINES, expose_value=False, help="Has no effect on this command."
 )
 
 # Each decorator below declares its options on a wrapper, which turns them into the command's

@@ -117,13 +117,22 @@ def theta_warnings(theta: Array, errors: Array | None) -> Iterator[Diagnostic]:
         yield warning(message, hint="take finer ones with --steps")
 
 
+def _size(key: str, figure: float, error: float) -> str:
+    """A Greek's is a share, since the terminal and JSON give it in different units."""
+    if key == "price":
+        return f"{error:+.2g}"
+    if abs(error) >= abs(figure):
+        return "its whole size or more"
+    return f"{100 * error / abs(figure):+.1f}% of its size"
+
+
 def step_warnings(
     bound: Bound, figures: Mapping[str, Array], errors: Mapping[str, Array]
 ) -> Iterator[Diagnostic]:
     found = []
     for key in (key for key in errors if key in figures):
         if _matters(figures[key], errors[key], _allowed(bound, figures, key)):
-            found.append(f"{key} by about {errors[key].mean():+.2g}")
+            found.append(f"{key} by about {_size(key, figures[key].mean(), errors[key].mean())}")
     simulation = bound.compilation.simulation
     if bumped := [text for text in found if text.startswith(_SECOND_ORDER)]:
         cause = "bumps" if simulation.is_exact else "bumps and time steps"
