@@ -23,6 +23,7 @@ from support import (
 
 import payoffdsl
 from payoffdsl.inputs.binding import bind
+from payoffdsl.rights import policy
 
 MONTHLY = "every 30 days after 2026-01-01 until 2026-12-27"
 
@@ -189,6 +190,15 @@ def test_the_desks_questions():
     assert explained.rights.boundary[0].level == pytest.approx(math.exp(-0.0899), abs=0.008)
     assert "█" in str(explained)
     assert "Exercise boundary" in payoffdsl.report(callable1, quoted, paths=256)
+
+
+def test_solve_holds_a_rule_on_two_underlyings_between_its_refits(monkeypatch):
+    fits, fit = [], policy.trained
+    monkeypatch.setattr(policy, "trained", lambda *given: fits.append(1) or fit(*given))
+    callable2, quoted = case("callable2")
+    found = payoffdsl.solve(callable2.with_terms({"coupon": 2}), quoted, "coupon", 99.1597)
+    assert found.value == pytest.approx(2.5, abs=0.01)  # the grid's price is at this coupon
+    assert 2 <= len(fits) <= 3
 
 
 def test_exercised_rights(tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 
 from payoffdsl.base.recent import RecentFits
 from payoffdsl.graph.derived import Derivation, Derived
+from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHOSEN, Node, Origin
 from payoffdsl.graph.ops import Op
@@ -25,6 +26,11 @@ _RECENT = RecentFits[Training](32)
 
 def _widths(decisions: Sequence[Decision]) -> list[int]:
     return [len(decision.features) for decision in decisions]
+
+
+def _given(known: Known) -> frozenset[tuple[str, Number]]:
+    """The terms, fixings and quotes, without the inputs that only steer the estimate."""
+    return frozenset(x for x in known.inputs.items() if not x[0].startswith(("line.", "scale.")))
 
 
 class Policy:
@@ -74,16 +80,12 @@ class Policy:
     def _trained(self, known: Known) -> Training:
         if self._script is None:
             return Training((), 0, 0.0, 0.0, "", ())
-        start = None
+        start, numbers = None, _given(known)
         if known.is_bumped and known.origin:
-            start, before = self.training(known.origin), known.origin.inputs
-            moved = (key for key in before if before[key] != known.inputs.get(key))
+            start, moved = self.training(known.origin), _given(known.origin) - numbers
             # No rule depends on today's spot, and `solve` refits only once it has moved a term.
-            if all(key.startswith(("delta.", "term.")) for key in moved):
+            if all(key.startswith(("delta.", "term.")) for key, _ in moved):
                 return start
-        numbers = frozenset(
-            x for x in known.inputs.items() if not x[0].startswith(("line.", "scale."))
-        )
         key = self.identity, numbers, start is None, known.origin is None
         script, initials = self._script, self.initials(known)
         return _RECENT.get(key, lambda: trained(script, known, initials, start))
