@@ -148,3 +148,10 @@ def test_users_text_is_never_a_formula(line, tmp_path):
     assert not any(cell.data_type == "f" for cell in cells)
     assert ("=1+1" in [cell.value for cell in cells]) == (name in ("outcomes", "status", "replay"))
     assert any(isinstance(x, int | float) for row in book["Results"].values for x in row)
+
+
+def test_a_warning_names_the_cells_that_draw_it():
+    note = product("terms:\n    coupon = 1\n    base = 90\non 2027-01-01:\n    pay base + coupon")
+    axes = {"base": [90, 120, 130]}
+    (said,) = payoffdsl.quote(note, market(), "coupon", 100, axes, paths=64).warnings
+    assert "at base 120 and 1 more, `coupon` has had to change its sign" in said

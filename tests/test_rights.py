@@ -192,13 +192,60 @@ def test_the_desks_questions():
     assert "Exercise boundary" in payoffdsl.report(callable1, quoted, paths=256)
 
 
-def test_solve_holds_a_rule_on_two_underlyings_between_its_refits(monkeypatch):
-    fits, fit = [], policy.trained
-    monkeypatch.setattr(policy, "trained", lambda *given: fits.append(1) or fit(*given))
+@pytest.fixture
+def fits(monkeypatch):
+    """Gets an entry whenever rules are fitted."""
+    found, fit = [], policy.trained
+    monkeypatch.setattr(policy, "trained", lambda *given: found.append(1) or fit(*given))
+    return found
+
+
+def test_solve_holds_a_rule_on_two_underlyings_between_its_refits(fits):
     callable2, quoted = case("callable2")
     found = payoffdsl.solve(callable2.with_terms({"coupon": 2}), quoted, "coupon", 99.1597)
     assert found.value == pytest.approx(2.5, abs=0.01)  # the grid's price is at this coupon
     assert 2 <= len(fits) <= 3
+
+
+def test_solve_holds_a_rule_where_a_trial_needs_another_kernel(fits):
+    note = product("""
+        terms:
+            coupon = 2.5
+        on every 3 months after 2026-01-01 until 2027-01-01:
+            if coupon > 3:
+                pay 1 if A > 120 else 0
+            pay coupon
+            if not last and issuer chooses:
+                pay 100
+                stop
+        on 2027-01-01:
+            pay min(A, 100)
+        """)
+    found = payoffdsl.solve(note, market(), "coupon", 97, paths=4096)
+    assert len(fits) <= 2  # at the start, and at the answer
+    solved = note.with_terms({"coupon": found.value})
+    assert_close(payoffdsl.price(solved, market(), greeks="none").price, 97, slack=0.02)
+
+
+def test_a_rule_reads_missed_coupons_whatever_their_size():
+    note = product("""
+        terms:
+            coupon = 2.5
+        state missed = 0
+        on every 3 months after 2026-01-01 until 2027-01-01:
+            if A >= 90:
+                pay coupon * (1 + missed)
+                missed = 0
+            else:
+                missed = missed + 1
+            if not last and issuer chooses:
+                pay 100
+                stop
+        on 2027-01-01:
+            pay min(A, 100)
+        """)
+    for decision in bind(note, market(), None).compilation.policy.decisions:
+        assert len(decision.features) == 2  # the level, and the count
 
 
 def test_exercised_rights(tmp_path):

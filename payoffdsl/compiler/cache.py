@@ -64,14 +64,14 @@ class Compiler:
                     self._recent.remove(entry)
                     self._recent.append(entry)
                     return _reviewed(Bound(compilation, inputs, known, warnings), file, market)
-        compilation = compile_product(file, market, setting, quotes, steps)
+        compilation = compile_product(file, market, setting, quotes, steps, near)
         with self._lock:
             self.compilations += 1
             self._recent.append((key, compilation))
             while len(self._recent) > 1 and self._size() > self._most_nodes:
                 del self._recent[0]
         inputs = dict(compilation.facts.inputs)
-        known = Known(inputs, unmoved(inputs, market))
+        known = Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
         return _reviewed(Bound(compilation, inputs, known, warnings), file, market)
 
     def _size(self) -> int:

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 from payoffdsl.compiler.compilation import Compilation, Due, present_value, with_moved_discounts
 from payoffdsl.compiler.trials import ranges_in, sampler
+from payoffdsl.graph.facts import Known
 from payoffdsl.graph.faults import fault_code
 from payoffdsl.graph.nodes import Node
 from payoffdsl.jumps.boundaries import boundaries_of
@@ -35,11 +36,13 @@ def compile_product(
     setting: Setting,
     quotes: Mapping[str, float],
     steps: int | None,
+    near: Known | None = None,
 ) -> Compilation:
     # product: the tree and the known fixings -> Payoff, cash flows over `level` leaves
     payoff = checking.lower(file, History(market.date, market.close, rates=market.floating))
     payoff.facts.inputs.update(quotes)
-    payoff.facts.peek.origin = unmoved(payoff.facts.inputs, market)
+    payoff.facts.peek.origin = near or unmoved(payoff.facts.inputs, market)
+    payoff.facts.peek.is_bumped = bool(near)
     return _from_payoff(payoff, setting, steps, (terms.shape(file), setting, steps))
 
 

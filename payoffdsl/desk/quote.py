@@ -176,6 +176,14 @@ def _solved(unknown: Unknown, target: Target, may_add_paths: bool) -> tuple[Solv
         unknown.sampling = replace(unknown.sampling, paths=more)
 
 
+def _placed(note: Diagnostic, places: Sequence[str], solved: int) -> Diagnostic:
+    """A warning that only some cells draw says which."""
+    if len(places) == solved:
+        return note
+    others = f" and {len(places) - 1} more" * (len(places) > 1)
+    return replace(note, message=f"at {places[0]}{others}, {note.message}")
+
+
 @noting_inputs
 def quote(
     product: Product,
@@ -196,7 +204,7 @@ def quote(
     limits.LADDER_RUNGS.check(count := math.prod(map(len, grid.values())))
     sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
     variants, target = _Variants(product, data_of(market), grid), Target(price, fee, notional)
-    cells, notes, faults = list[Cell](), list[Diagnostic](), list[PayoffError]()
+    cells, faults, drawn = list[Cell](), list[PayoffError](), dict[Diagnostic, list[str]]()
     longest: dict[object, Bound] = {}  # by basket; time steps are checked on these alone
     for point in itertools.product(*grid.values()):
         at, part = dict(zip(grid, point, strict=True)), sampling.part(len(cells), count)
@@ -209,20 +217,23 @@ def quote(
             faults += [cause] * (not isinstance(cause, OutOfReach))
             cells.append(Cell(at, reason="; ".join(x.one_line() for x in cause.diagnostics)))
             continue
-        notes += [*varied.warnings, *found.bound.warnings]
+        for note in dict.fromkeys([*varied.warnings, *found.bound.warnings, *found.doubts]):
+            drawn.setdefault(note, []).append(_place(at))
         longest[varied.underlyings] = max(
             longest.get(varied.underlyings, found.bound),
             found.bound,
             key=lambda bound: bound.compilation.payoff.dates[-1],
         )
-        notes += [replace(x, message=f"at {_place(at)}, {x.message}") for x in found.doubts]
         cells.append(
             Cell(at, found.at.value, found.at.stderr, found.per_period, found.per_year, paths)
         )
     if len(faults) == count:
         raise faults[0]
+    solved = sum(cell.value is not None for cell in cells)
+    notes = [_placed(note, places, solved) for note, places in drawn.items()]
     for bound in longest.values():
-        notes += Pricing(bound, replace(sampling, progress=None), "none").run().warnings
+        checked = Pricing(bound, replace(sampling, progress=None), "none").run()
+        notes += [note for note in checked.warnings if note not in drawn]
     return Quote(
         term,
         grid,

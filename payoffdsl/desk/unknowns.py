@@ -92,6 +92,7 @@ class Unknown:
         self.entries = {x.removeprefix("term."): float(bound.known(current[x])) for x in names}
         self.has_rights = bool(bound.compilation.policy.decisions)
         self.start = next(iter(self.entries.values()))
+        self._fitted_at = self.start  # of the last rule, from which a run on more paths goes on
         self.is_percent = name in units.percent_terms(tree_of(product))
         self.scale = abs(self.start) or (0.01 if self.is_percent else 1.0)
 
@@ -114,7 +115,7 @@ class Unknown:
 
     def _root(self, price: float) -> tuple[Trial, list[float], Bound | None]:
         """Exercise rules are held while the term moves, and fitted again where it ends up."""
-        sampling, start = self.sampling, self.start
+        sampling, start = self.sampling, self._fitted_at
         few = min(max(sampling.paths // _ROUGH_SHARE, _FEWEST_ROUGH_PATHS), sampling.paths)
         fewer = replace(sampling, paths=few, progress=None)
         landmarks = [
@@ -131,7 +132,7 @@ class Unknown:
             best = found or min(tried, key=lambda x: abs(x.miss))
             if not near or abs((best.at - start) * best.slope) <= _SETTLED * abs(price):
                 break
-            start = best.at
+            start = self._fitted_at = best.at
         if found is None:
             raise _out_of_reach(self.term, price, tried)
         if found.slope == 0 and full.is_root(found):

@@ -74,6 +74,16 @@ def _carried(
     return found
 
 
+def _bare(node: Node, is_discrete: bool) -> Node:
+    """Without the terms that scale it, so that a rule keeps its meaning as they move."""
+    while node.op in (Op.MUL, Op.DIV) or (is_discrete and node.op in (Op.ADD, Op.SUB)):
+        first, second = node.args
+        if not (second.static or (first.static and node.op != Op.DIV)):
+            break
+        node = first if second.static else second
+    return node
+
+
 def decisions_of(
     rights: Sequence[Right], nodes: Sequence[Node], simulation: Simulation, facts: Facts
 ) -> list[Decision]:
@@ -86,7 +96,8 @@ def decisions_of(
         levels = right.choice.args
         features = [*(level.log() for level in levels), *simulation.hidden_states(right.day)]
         observed, discrete = len(features), set()
-        for node in (node for node in carried[index] if node not in levels):
+        bare = dict.fromkeys(_bare(node, is_discrete(node)) for node in carried[index])
+        for node in (node for node in bare if node not in levels):
             if is_discrete(node):
                 discrete.add(len(features))
                 features.append(node.select(1, 0) if node.is_condition else node)

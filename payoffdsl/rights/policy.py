@@ -47,7 +47,7 @@ class Policy:
     ) -> None:
         """`identity` is equal for equal products and settings, whose trainings are shared."""
         self.decisions, self.payoff, self.simulation = decisions, payoff, simulation
-        self.identity: Hashable = identity, len(simulation.steps)
+        self.identity: Hashable = identity, len(simulation.steps), *_widths(decisions)
         is_alike = coarser and _widths(coarser.decisions) == _widths(decisions)
         self._coarser = coarser if is_alike else None
         self._script = Script(decisions, simulation) if decisions and not is_alike else None
