@@ -100,6 +100,29 @@ on every year from 2003-02-19 until 2008-02-19:
     assert_close(price(note, payoffdsl.market_from_dict(document)), 12.8864, 0.01)
 
 
+def test_a_right_on_two_rates_that_move_as_one_has_sharp_rhos():
+    note = product(
+        """
+        on every year after 2026-01-01 until 2031-01-01:
+            pay 100 * min(max(4 * (L - S), 0) + 1%, 8%)
+            if not last and issuer chooses:
+                pay 100
+                stop
+        on 2031-01-01:
+            pay 100
+        """,
+        "L, S",
+    )
+
+    def moved(shift):
+        curve = SLOPED | {"3y": SLOPED["3y"] + shift}
+        return quoted(HULL_WHITE, curve, L=rate("10y", "1y"), S=rate("2y", "1y"))
+
+    low, high = (price(note, moved(x)).value for x in (-5e-4, 5e-4))
+    found = payoffdsl.price(note, moved(0), paths=8192).greeks["rho.USD.3y"]
+    assert_close(found, (high - low) / 1e-3, 3, noise=0)
+
+
 @pytest.mark.parametrize(("shift", "curve", "strike"), [(0, 0.03, 0.04), (0.03, -0.002, 0.0)])
 def test_a_caplet_under_the_market_model_is_blacks(shift, curve, strike):
     years, discount = (on_year(2030) - START) / 365, flat(curve).discount(on_year(2031))

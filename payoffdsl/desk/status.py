@@ -110,7 +110,7 @@ def _summary(trade: Standing | FailedTrade) -> dict[str, Any]:
 
 
 def _barrier_row(x: Distance) -> list[str]:
-    level = "" if x.level is None else f"{x.level:.3%}" if x.is_rate else rounded(x.level)
+    level = "" if x.level is None else f"{x.level:z.3%}" if x.is_rate else rounded(x.level)
     deviations = "" if x.deviations is None else f"{x.deviations:+.2f}"
     return [
         x.kind,

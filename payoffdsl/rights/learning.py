@@ -31,6 +31,7 @@ _WINDOWS = (
 _FEWEST_PATHS, _FEWEST_FOR_BENDS, _FIRST_PATHS = 40, 1000, 32_768
 _MOST_VALUES, _MOST_SPLITS, _MOST_EXTRAS = 8, 3, 4
 _BAND_COST = 15
+_LEAST_OWN = 0.03  # the share of a feature's spread that the others must leave unexplained
 _PRIOR = 4.0  # the size that a term's weight is expected to have
 _SURE, _DOUBT = 3.0, 1.0  # standard errors
 
@@ -92,6 +93,20 @@ def refined(edge: Edge, sample: Sample, windows: Sequence[float] = _WINDOWS) -> 
 def _is_better(new: Any, old: Any, gains: Array, least: float, sure: float = _SURE) -> bool:
     changes = (gains * (new.astype(float) - old))[new != old]
     return bool(changes.sum() > max(least, sure * np.linalg.norm(changes)))
+
+
+def _independent(sample: Sample, columns: Sequence[int]) -> list[int]:
+    """Under one factor all rates move as one. An index of several would hang on their tiny
+    differences, and so would swing with any change in the curve's shape."""
+    kept, terms = [], [np.ones(min(len(sample), _FIRST_PATHS))]
+    for column in columns:
+        values = sample.features[column][:_FIRST_PATHS]
+        own = (values - values.mean()) / (values.std() or 1)
+        known = np.array(terms)
+        if (own - regressed(known, own) @ known).std() > _LEAST_OWN:
+            kept.append(column)
+            terms += [own, own * own]
+    return kept
 
 
 class Learner:
@@ -181,7 +196,7 @@ class Learner:
         if len(gains) < _FEWEST_PATHS or gains.max() <= 0 or gains.min() >= 0:
             return bool(gains.sum() > 0)
         varied = [k for k, x in enumerate(sample.features) if x.std() > 1e-6 * (abs(x[0]) + 1e-3)]
-        observed = [k for k in varied if k < self.decision.observed]
+        observed = _independent(sample, [k for k in varied if k < self.decision.observed])
         plain: tuple[Rule, Array] = bool(gains.sum() > 0), np.zeros(len(gains))
         rule, index = self._on_columns(sample, observed, near) if observed else plain
         worth = Profile.of(index, gains).best_range()[0]
