@@ -1,4 +1,4 @@
-"""Steps all the models over one time grid. To add a model, list it in `MODELS`."""
+"""Steps all the models over one time grid. A new model is chosen in `_model_of`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from payoffdsl.graph.nodes import LEVEL, PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder, rewrite, substitute
 from payoffdsl.market.curves import YEAR, Curves, Step
-from payoffdsl.market.records import Asset, Curve, Heston, Surface
+from payoffdsl.market.records import Asset, Heston, Surface
 from payoffdsl.market.setting import Setting
 from payoffdsl.models import grid, replay_points
 from payoffdsl.models.charts import Chart, Moment, Resolution, Ruler
@@ -26,15 +26,12 @@ from payoffdsl.models.grid import Demand
 from payoffdsl.models.heston import HestonModel
 from payoffdsl.models.levels import Extreme, Level, Track, unmoved_level
 from payoffdsl.models.line import Line, strike_time, time_weights
-from payoffdsl.models.local_stochastic import LocalStochasticVol
-from payoffdsl.models.local_vol import LocalVol
 from payoffdsl.models.rate_model import RateModel
 from payoffdsl.models.rate_setup import rate_models
 from payoffdsl.models.rate_walks import RateWalk
 from payoffdsl.models.replay_points import Points, Sampler
 from payoffdsl.models.walks import Walk
 
-MODELS: dict[type, type[Diffusion]] = {Curve: BlackScholes, Heston: HestonModel, Surface: LocalVol}
 _SHARING = 0.3
 _RATE_POINTS, _FINER_RATE_POINTS = (
     (-3.0, -1.4, 0.0, 1.4, 3.0),
@@ -44,7 +41,13 @@ _LEAST_REACH = 0.05  # an underlying that the line moves less than this is not s
 
 
 def _model_of(asset: Asset) -> type[Diffusion]:
-    return LocalStochasticVol if asset.stochastic else MODELS[type(asset.vol)]
+    if not isinstance(asset.vol, Surface):
+        return HestonModel if isinstance(asset.vol, Heston) else BlackScholes
+    # The fits need much of SciPy, which is slow to load.
+    from payoffdsl.models.local_stochastic import LocalStochasticVol
+    from payoffdsl.models.local_vol import LocalVol
+
+    return LocalStochasticVol if asset.stochastic else LocalVol
 
 
 class Simulation:
