@@ -64,6 +64,13 @@ def test_a_grid_of_coupons_in_any_spelling(changes, scale):
     assert [x.per_year.value / 4 for x in found.cells] == near(expected)
 
 
+@pytest.mark.parametrize("life", ["first_call = start + 6 months", "maturity = 2027-01-08", ""])
+def test_a_tenor_is_refused_where_no_term_ends_the_schedule(life):
+    fixed = note(life=life, end="start + 1 year")
+    (found,) = errors_of(payoffdsl.quote, fixed, market(), "coupon", 99, {"tenor": ["1y", "2y"]})
+    assert "sets its last date" in found.message
+
+
 def test_a_coupon_that_snowballs_is_shown_for_one_period():
     found = payoffdsl.solve(note(paid="coupon * n"), market(), "coupon", "100%", paths=4096)
     assert (found.per_period.value, found.per_year.value / 4) == pytest.approx((found.value,) * 2)

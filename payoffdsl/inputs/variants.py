@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from payoffdsl.base import tenors
-from payoffdsl.base.errors import Source, Span, error
+from payoffdsl.base.errors import PayoffError, Source, Span, error
 from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.products import (
     Product,
@@ -21,10 +21,29 @@ from payoffdsl.product.values import Day
 from payoffdsl.syntax import tree
 
 _LIFE = ("tenor", "maturity")
+_SETTLEMENT = 31  # days that a maturity may lie from the last observation
 
 
 def term_setting(product: Product, name: str, text: str) -> tuple[str, str]:
     """A tenor may stand for a date, and `tenor`, if it is no term, for the last date."""
+    setting = _setting(product, name, text)
+    is_implied = name in _LIFE and all(term.name != name for term in tree_of(product).terms)
+    if is_implied and (setting[0] == name or not _moves_the_end(product, *setting)):
+        message = f"no term of {product.name} sets its last date, so `{name}` cannot move it"
+        raise error(message, hint="end every schedule on a term, as `maturity = start + 2 years`")
+    return setting
+
+
+def _moves_the_end(product: Product, name: str, text: str) -> bool:
+    try:
+        payoff = lowered(product.with_terms({name: text}))
+    except PayoffError:
+        return True  # its cell gives the reason
+    end = payoff.terms[name]
+    return isinstance(end, Day) and abs((payoff.dates[-1] - end.actual).days) <= _SETTLEMENT
+
+
+def _setting(product: Product, name: str, text: str) -> tuple[str, str]:
     terms, tenor = {x.name: x for x in tree_of(product).terms}, tenors.tenor_of(text)
     if name == "tenor" and name not in terms and not (tenor and any(tenor)):
         raise error(f"`{text}` is not a tenor", hint="write it as 18m or 2y")
