@@ -49,6 +49,10 @@ class Compiler:
         setting, quotes, warnings = setting_for(market, file)
         key = (terms.shape(file), setting, steps)
         literals = terms.literal_inputs(file)
+
+        def known_from(inputs: dict[str, Number]) -> Known:
+            return Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
+
         with self._lock:
             for entry in [entry for entry in self._recent if entry[0] == key]:
                 compilation = entry[1]
@@ -59,7 +63,7 @@ class Compiler:
                     if (x := market.close(*place)) is not None
                 }
                 inputs = {**compilation.facts.inputs, **literals, **closes, **quotes}
-                known = Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
+                known = known_from(inputs)
                 if len(closes) == len(wanted) and compilation.facts.hold_for(known):
                     self._recent.remove(entry)
                     self._recent.append(entry)
@@ -71,8 +75,7 @@ class Compiler:
             while len(self._recent) > 1 and self._size() > self._most_nodes:
                 del self._recent[0]
         inputs = dict(compilation.facts.inputs)
-        known = Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
-        return _reviewed(Bound(compilation, inputs, known, warnings), file, market)
+        return _reviewed(Bound(compilation, inputs, known_from(inputs), warnings), file, market)
 
     def _size(self) -> int:
         return sum(len(compilation.graph.nodes) + 20_000 for _, compilation in self._recent)

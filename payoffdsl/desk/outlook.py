@@ -99,10 +99,15 @@ def _distance(
 
 
 def outlook(
-    product: Product, market: Market, paths: FlatPaths, until: datetime.date, sampling: Sampling
+    product: Product,
+    market: Market,
+    paths: FlatPaths,
+    unrun: Payoff,
+    until: datetime.date,
+    sampling: Sampling,
 ) -> Outlook:
     payoff, data, false = paths.payoff, data_of(market), paths.payoff.graph.false
-    barriers = [] if paths.struck else barriers_in(product, paths)
+    barriers = [] if paths.struck else barriers_on(paths, unrun)
     crossings = [barrier.crossed_by(until) for barrier in barriers]
     knock_ins = [
         crossed if x.is_watched or x.is_worse_beyond or x.first > until else ~crossed

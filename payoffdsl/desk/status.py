@@ -198,9 +198,8 @@ class Standings(Answer):
         ]
 
 
-def _coupons(product: Product, payoff: Payoff, past: Status, today: datetime.date) -> list[Coupon]:
+def _coupons(unrun: Payoff, payoff: Payoff, past: Status, today: datetime.date) -> list[Coupon]:
     """One is missed if its clause could have paid on a date, and did not."""
-    unrun = lowered(product)
     clauses = coupon_clauses(unrun, by_label=True)
     paid = {(x.fixed_on, x.line): x.amount for x in (*past.paid, *past.unpaid)}
     paying = {day for (day, line), x in paid.items() if x and any(line == y.line for y in clauses)}
@@ -221,12 +220,12 @@ def _standing(
     market: Market, product: Product, sampling: Sampling, notes: list[Diagnostic]
 ) -> Standing:
     paths, today = flat_paths(product, data_of(market)), market.date
-    payoff = paths.payoff
+    payoff, unrun = paths.payoff, lowered(product)
     notes += [*setting_for(data_of(market), tree_of(product))[2], *payoff.warnings]
     past = status_of(payoff, payoff.facts.peek, today)
     dates = [x for x in events_of(payoff) if x.date > today][:_NEXT_DATES]
-    ahead = outlook(product, market, paths, dates[0].date, sampling) if dates else Outlook()
-    coupons = tuple(_coupons(product, payoff, past, today))
+    ahead = outlook(product, market, paths, unrun, dates[0].date, sampling) if dates else Outlook()
+    coupons = tuple(_coupons(unrun, payoff, past, today))
     chances = ahead.call_chance, ahead.knock_in_chance
     found = Standing(
         "", 1.0, product.currency, "", past, coupons, tuple(dates), ahead.barriers, *chances

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
-from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 
 K = TypeVar("K", bound=Hashable)
@@ -89,3 +89,13 @@ class Recursion(Generic[K, V]):
                 stack.append((wanted, self._step(wanted)))
                 sent = None
         return results[key]
+
+
+def is_any_moment(node: Node) -> bool:
+    return node.op == Op.LEVEL and node.value[1] is None
+
+
+def moving_levels(formula: Node) -> list[Node]:
+    """Those that stand for "at any moment", outside any watch of their own."""
+    order = postorder([formula], lambda node: node.flags & LEVEL and node.op != Op.EXTREME)
+    return [*filter(is_any_moment, order)]

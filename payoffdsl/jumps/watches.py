@@ -17,10 +17,16 @@ from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.trends import trends
-from payoffdsl.graph.walk import Recursion, postorder, rewrite, substitute
+from payoffdsl.graph.walk import (
+    Recursion,
+    is_any_moment,
+    moving_levels,
+    postorder,
+    rewrite,
+    substitute,
+)
 from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.market.setting import Setting
-from payoffdsl.models.watching import is_any_moment, moving_levels
 
 _MOST_CASES = 256
 _DAILY = "watch it at the closes, with `every day`"

@@ -21,9 +21,10 @@ from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.market.curves import YEAR, Curves, Step
+from payoffdsl.market.curves import YEAR, Curves
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.models.diffusion import Driver
+from payoffdsl.models.grid import between
 from payoffdsl.models.levels import Track
 from payoffdsl.models.rate_model import RateModel
 from payoffdsl.models.warps import Warp
@@ -60,7 +61,7 @@ class MarketModel(RateModel):
         super().__init__(currency, curves, anchors)
         self.record, self.resets, graph = dict(curves.setting.lmm)[currency], resets, self.graph
         self.shift, self.decay = (curves.quote(f"lmm.{currency}.{x}") for x in ("shift", "decay"))
-        self._periods = periods = list(itertools.starmap(Step, itertools.pairwise(resets)))
+        self._periods = periods = between(resets)
         self._years = np.array(resets[:-1]) / YEAR
         work = sum(len(periods) - self._period_at(time) for time in anchors)
         limits.FORWARD_STEPS.check(work)
@@ -133,7 +134,7 @@ class MarketModel(RateModel):
     def _forwards(self, u: float | None) -> dict[float, list[Node]]:
         """The shifted forwards at each anchor."""
         found, logs = {0.0: self._starts}, [start.log() for start in self._starts]
-        for step in itertools.starmap(Step, itertools.pairwise(self.anchors)):
+        for step in between(self.anchors):
             forwards = found[step.end] = list(found[step.start])
             moves = [
                 b - a for a, b in zip(self.motions[step.start], self.motions[step.end], strict=True)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import datetime
-import itertools
 import math
 from collections.abc import Sequence
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
-from payoffdsl.market.curves import Curves, Step
+from payoffdsl.market.curves import Curves
 from payoffdsl.market.records import Surface
 from payoffdsl.models.charts import Resolution
+from payoffdsl.models.grid import between
 from payoffdsl.models.hull_white import HullWhite
 from payoffdsl.models.market_model import MarketModel, reset_times
 from payoffdsl.models.rate_model import RateModel
@@ -26,10 +26,9 @@ def _anchors(
 ) -> list[float]:
     """Whole days between the edges, and each set of times that is not much denser than those."""
     per_year = max(_ANCHORS_A_YEAR, (resolution.steps or 0) / 4)
-    steps = list(itertools.starmap(Step, itertools.pairwise(edges)))
-    counts = [math.ceil(step.years * per_year - 0.05) or 1 for step in steps]
+    counts = [math.ceil(step.years * per_year - 0.05) or 1 for step in between(edges)]
     times = set(edges).union(*(x for x in wishes if len(x) <= 2 * sum(counts) + 12))
-    gaps = itertools.starmap(Step, itertools.pairwise(sorted(times)))
+    gaps = between(times)
     halves = 1 + resolution.is_finer
     cuts = (
         x for gap in gaps for x in gap.cut((math.ceil(gap.years * per_year - 0.05) or 1) * halves)

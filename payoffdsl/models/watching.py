@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op, Watching
-from payoffdsl.graph.walk import postorder, rewrite, substitute
+from payoffdsl.graph.walk import moving_levels, rewrite, substitute
 from payoffdsl.models.levels import Extreme, bridge_extreme
 from payoffdsl.models.simulation import Simulation
 
@@ -22,16 +22,6 @@ def expand_watches(roots: Sequence[Node], simulation: Simulation) -> list[Node]:
         return watcher.extreme(args[0], node.value) if node.op == Op.EXTREME else None
 
     return rewrite(roots, rule, lambda node: node.flags & LEVEL)
-
-
-def is_any_moment(node: Node) -> bool:
-    return node.op == Op.LEVEL and node.value[1] is None
-
-
-def moving_levels(formula: Node) -> list[Node]:
-    """Those that stand for "at any moment", outside any watch of their own."""
-    order = postorder([formula], lambda node: node.flags & LEVEL and node.op != Op.EXTREME)
-    return [*filter(is_any_moment, order)]
 
 
 class _Watcher:

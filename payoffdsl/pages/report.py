@@ -32,6 +32,7 @@ from payoffdsl.pages import charts
 from payoffdsl.pages.layout import page, tables_html, warnings_html
 from payoffdsl.pages.phrases import Phrases, in_words, spaced
 from payoffdsl.product.events import events_of
+from payoffdsl.product.payoff import Payoff
 from payoffdsl.sampling.estimates import Estimate
 from payoffdsl.sampling.options import Options
 
@@ -52,16 +53,15 @@ def headline(price: Estimate, currency: str, expected: Outcomes | None = None) -
     )
 
 
-def _terms(product: Product) -> Table:
-    words = Phrases(tree_of(product), lowered(product))
+def _terms(product: Product, unrun: Payoff) -> Table:
+    words = Phrases(tree_of(product), unrun)
     rows = [[spaced(name), words.term(name)] for name in words.terms]
     return Table("Terms", ["term", "value"], rows, text_columns=(0, 1))
 
 
-def _calendar(product: Product) -> Table:
+def _calendar(unrun: Payoff) -> Table:
     rows = [
-        [str(x.date), ", ".join(x.events), ", ".join(map(str, x.paid_on))]
-        for x in events_of(lowered(product))
+        [str(x.date), ", ".join(x.events), ", ".join(map(str, x.paid_on))] for x in events_of(unrun)
     ]
     header = ["observed", "what may happen", "paid"]
     return Table("Calendar of events", header, rows, text_columns=(0, 1, 2))
@@ -147,16 +147,19 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         shifts = [x for x in VOLS if x >= -min(rooms) / 2]
         ladders += tables_of(ladder(product, market, {"vol": shifts}, **fewer))
     summary, *details = tables_of(expected)
+    unrun = lowered(product)
     return page(
         "report.html",
         product,
         f"valued on {in_words(market.date)}",
         headline=headline(valuation.price, valuation.currency, expected),
         warnings=warnings_html(valuation.warnings),
-        terms=tables_html([_terms(product), _market(bound), *status_tables(valuation.status)]),
+        terms=tables_html(
+            [_terms(product, unrun), _market(bound), *status_tables(valuation.status)]
+        ),
         models=tables_html([replace(models_table(bound), title="")]),
         smiles=smile_charts(fits_in(bound)),
-        calendar=tables_html([_calendar(product)], 24),
+        calendar=tables_html([_calendar(unrun)], 24),
         diagram=diagram_html(product, market),
         outcome_charts=charts.payout_chart(expected)
         + charts.endings_chart(expected, bound.compilation.payoff.dates[-1])

@@ -15,12 +15,6 @@ class Clause(NamedTuple):
     parts: Sequence[Clause] = ()
 
 
-def _factors(expr: tree.Expr) -> list[tree.Expr]:
-    if isinstance(expr, tree.Binary) and expr.op == "*":
-        return [*_factors(expr.left), *_factors(expr.right)]
-    return [expr]
-
-
 def _bare(expr: tree.Syntax) -> str:
     return "".join(expr.span.text.split()).strip("()")
 
@@ -42,7 +36,7 @@ def _memories(file: tree.File) -> set[str]:
                 _bare(z) in more
                 for y in x.then
                 if isinstance(y, tree.Pay)
-                for z in _factors(y.amount)
+                for z in tree.joined_by("*", y.amount)
             )
         ]
         uses = sum(isinstance(x, tree.Name | tree.Assign) and x.name == name for x in parts)
@@ -62,7 +56,7 @@ class Sentences:
             then, otherwise = (self._money(x, currency, label) for x in (expr.then, expr.otherwise))
             return f"{then} if {words.said(expr.condition)}, and otherwise {otherwise}"
         fixed, rest, tail = None, [], label
-        for factor in _factors(expr):
+        for factor in tree.joined_by("*", expr):
             if (number := words.constant(factor)) is not None:
                 fixed = number * (1 if fixed is None else fixed)
             elif any(_bare(factor) in (f"1+{x}", f"{x}+1") for x in self.memories):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from payoffdsl.base.errors import Collector, Span
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.ops import Op, Watching
-from payoffdsl.graph.walk import leaves, postorder, rewrite
+from payoffdsl.graph.walk import leaves, moving_levels, postorder, rewrite
 from payoffdsl.product.events import coupon_clauses
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.payoff import Compared, Payoff
@@ -44,17 +44,12 @@ class Barrier:
         found, tests = graph.false, [x for x in self.tests if x.day and x.day <= day]
         for holds in dict.fromkeys(x.holds for x in tests or self.tests[: self.is_watched]):
             turned = _until(~holds if self.holds else holds, day)
-            if _is_between_closes(holds):
+            if moving_levels(holds):
                 days = [x.day for x in tests if x.day and x.holds is holds]
                 watch = Watching(min(days) - _DAY, max(days), 1)
                 turned = graph.make(Op.EXTREME, turned.select(1, 0), value=watch) >= 1
             found |= turned
         return found
-
-
-def _is_between_closes(node: Node) -> bool:
-    order = postorder([node], lambda x: x.flags & LEVEL and x.op != Op.EXTREME)
-    return any(x.op == Op.LEVEL and x.value[1] is None for x in order)
 
 
 def _until(root: Node, day: datetime.date) -> Node:

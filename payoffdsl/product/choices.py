@@ -18,12 +18,6 @@ from payoffdsl.syntax import tree
 Exercised = Iterable[datetime.date | str]
 
 
-def _conjuncts(expr: tree.Syntax) -> list[tree.Syntax]:
-    if isinstance(expr, tree.Binary) and expr.op == "and":
-        return [*_conjuncts(expr.left), *_conjuncts(expr.right)]
-    return [expr]
-
-
 def written_in(file: tree.File) -> list[tree.Chooses]:
     items = (*file.terms, *file.lets, *file.states, *file.requires, *file.blocks)
     return [x for item in items for x in item.walk() if isinstance(x, tree.Chooses)]
@@ -32,7 +26,7 @@ def written_in(file: tree.File) -> list[tree.Chooses]:
 def check_places(file: tree.File, problems: Collector) -> None:
     parts = [part for block in file.blocks for line in block.body for part in line.walk()]
     tests = (x.condition for x in parts if isinstance(x, tree.If | tree.Conditional))
-    allowed = {part for test in tests for part in _conjuncts(test)}
+    allowed: set[tree.Syntax] = {part for test in tests for part in tree.joined_by("and", test)}
     for other_dates in (
         x for x in parts if isinstance(x, tree.Over | tree.At | tree.Compounded | tree.Require)
     ):
@@ -50,7 +44,7 @@ def place_in(statement: tree.If, holds: Node, rights: Sequence[Right]) -> None:
     ]
     for index, right in enumerate(rights):
         if (
-            right.written in _conjuncts(statement.condition)
+            right.written in tree.joined_by("and", statement.condition)
             and right.choice is not holds.graph.false
         ):
             taken = {later.choice: holds.graph.true for later in rights[index:]}

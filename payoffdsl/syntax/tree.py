@@ -291,3 +291,10 @@ class File:
     def underlyings(self) -> tuple[Underlying, ...]:
         parts = self.headings["underlyings"].parts if "underlyings" in self.headings else ()
         return tuple(part for part in parts if isinstance(part, Underlying))
+
+
+def joined_by(op: str, expr: Expr) -> list[Expr]:
+    """The parts of a chain such as `a and b and c`; or else the formula alone."""
+    if isinstance(expr, Binary) and expr.op == op:
+        return [*joined_by(op, expr.left), *joined_by(op, expr.right)]
+    return [expr]
