@@ -121,7 +121,7 @@ def speed(timer: Timer) -> Iterator[Reading]:
 def surfaces(timer: Timer) -> Iterator[Reading]:
     yield from accuracy(timer, "local_vol")
     daily = cases.phoenix(cases.SMILE_VOLS["phoenix3"], daily=True)
-    local_vol.fitted.cache_clear()
+    local_vol.FITS.results.clear()
     compiled = timer.timed(loaded(daily, "local_vol"), paths=64)[0].seconds.compile
     yield Reading("seconds to fit and compile: phoenix3_daily on surfaces", compiled, at_most=5)
     flat, fitted = (timer.per_path(daily, model) for model in _TARGETS)

@@ -36,6 +36,11 @@ class Program:
     fixed: list[Node]  # the same on every path, with no sensitivity: worked out once, exactly
     normals: list[Node]
 
+    @property
+    def size(self) -> int:
+        """The operations that one path costs."""
+        return len(self.steps)
+
     def bind(self, known: Known) -> Bindings:
         return Bindings({node: float(known(node)) for node in (*self.inputs, *self.fixed)}, known)
 

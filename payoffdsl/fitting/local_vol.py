@@ -19,6 +19,8 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import cho_factor, cho_solve
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.base.identity import digest
+from payoffdsl.base.recent import RecentFits
 from payoffdsl.fitting.forward_equation import ForwardEquation
 from payoffdsl.fitting.quotes import Quality, Smile, quality_of
 
@@ -35,6 +37,7 @@ _MOST_ROUNDS = 60
 
 @dataclass(frozen=True, eq=False)
 class LocalVolFit:
+    key: str  # a hash of all that it was fitted from, the same in every process
     smiles: tuple[Smile, ...]
     widths: Array
     coefficients: Array  # a row for each expiry
@@ -176,9 +179,19 @@ def _noise(jacobian: Array, misses: Array, flat: Array, penalty: Array, noise: f
     return math.sqrt(left @ left / max(count - used, 0.5) + _LEAST_NOISE**2)
 
 
-@functools.lru_cache(maxsize=256)
+FITS = RecentFits[LocalVolFit](256)
+
+
 def fitted(
     smiles: tuple[Smile, ...], start: LocalVolFit | None = None, is_bumped: bool = False
+) -> LocalVolFit:
+    """A surface is fitted once, and kept in `FITS`."""
+    key = digest(repr(smiles), start.key if start else "", str(is_bumped))
+    return FITS.get(key, lambda: _fitted(key, smiles, start, is_bumped))
+
+
+def _fitted(
+    key: str, smiles: tuple[Smile, ...], start: LocalVolFit | None, is_bumped: bool
 ) -> LocalVolFit:
     """Gauss-Newton, perhaps from the fit to the same market before it moved.
 
@@ -215,4 +228,6 @@ def fitted(
     sensitivities = -cho_solve(factor, problem.pulls(grids, jacobian))
     below = problem.put_at_zero(grids[-1])
     coefficients = flat.reshape(-1, TERMS)
-    return LocalVolFit(smiles, widths, coefficients, noise, tuple(prices), below, sensitivities)
+    return LocalVolFit(
+        key, smiles, widths, coefficients, noise, tuple(prices), below, sensitivities
+    )

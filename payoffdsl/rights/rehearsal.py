@@ -65,7 +65,7 @@ class Script:
         switches = sum(x.right.to_go_on is None for x in self.decisions)
         affordable = min(
             _MOST_NUMBERS / (len(self.simulated) + len(self.decisions)),
-            _MOST_STEPS / (len(self.kernel.program.steps) + 10 * self.simulation.position.value),
+            _MOST_STEPS / (self.kernel.program.size + 10 * self.simulation.position.value),
             _MOST_SAMPLES
             / (sum(1 if x.observed > 1 else 0.2 for x in self.decisions) + switches**2 / 20),
         )
