@@ -79,14 +79,18 @@ def with_inputs(answer: A, inputs: Inputs) -> A:
 
 
 def noting_inputs(question: Callable[P, A]) -> Callable[P, A]:
-    """Has the answer remember what it was asked with."""
+    """Has the answer remember what it was asked with. BLAS has one thread meanwhile."""
     signature = inspect.signature(question)
 
     @functools.wraps(question)
     def ask(*arguments: P.args, **keywords: P.kwargs) -> A:
-        from payoffdsl.answers.provenance import Inputs  # `payoff check` needs none of it
+        # `payoff check` needs none of these.
+        from payoffdsl.answers.provenance import Inputs
+        from payoffdsl.base.blas import one_blas_thread
 
-        answer, inputs = question(*arguments, **keywords), Inputs()
+        with one_blas_thread():
+            answer = question(*arguments, **keywords)
+        inputs = Inputs()
         given = signature.bind(*arguments, **keywords).arguments
         options = given.pop("options", {})
         for name, value in given.items():

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
-
-from threadpoolctl import ThreadpoolController
+from typing import TypeVar
 
 from payoffdsl.base import limits
+from payoffdsl.base.blas import one_blas_thread
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -23,16 +21,6 @@ def cores() -> int:
     from loky import cpu_count
 
     return min(int(cpu_count()), limits.THREADS.most)
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """A context in which sums come in one order, on any machine."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def in_order(
@@ -64,5 +52,6 @@ def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iter
         if threads == 1:
             yield from map(work, items)
             return
+        limited = one_blas_thread()(work)  # some libraries are limited thread by thread
         with ThreadPoolExecutor(threads) as pool:
-            yield from in_order(lambda item: pool.submit(work, item), items, 2 * threads)
+            yield from in_order(lambda item: pool.submit(limited, item), items, 2 * threads)

@@ -179,7 +179,7 @@ def _noise(jacobian: Array, misses: Array, flat: Array, penalty: Array, noise: f
     return math.sqrt(left @ left / max(count - used, 0.5) + _LEAST_NOISE**2)
 
 
-FITS = RecentFits[LocalVolFit](256)
+FITS = RecentFits[LocalVolFit](256, shared_as="local vol")
 
 
 def fitted(

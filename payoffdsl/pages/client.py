@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from payoffdsl.answers.figures import money, rounded
 from payoffdsl.answers.tables import Table
+from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.desk.diagram import payoff_diagram
 from payoffdsl.desk.outlook import barriers_in
 from payoffdsl.desk.worked_examples import Example, worked_examples
@@ -127,6 +128,7 @@ def _assumptions(paths: SamplePaths) -> str:
     return text
 
 
+@one_blas_thread()
 def client_page(product: Product) -> str:
     """The page's HTML. It loads nothing, runs no script, and has no price and no Greeks."""
     paths = SamplePaths(product)

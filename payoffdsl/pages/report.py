@@ -14,6 +14,7 @@ from payoffdsl.answers.figures import amount, digits, percent
 from payoffdsl.answers.rights import boundary_chart
 from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
+from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.errors import Collector
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.desk.diagram import payoff_diagram
@@ -135,6 +136,7 @@ def _binds(product: Product, market: MarketData, options: Options) -> bool:
     return False
 
 
+@one_blas_thread()
 def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
     """The page's HTML. It loads nothing and runs no script."""
     valuation = price(product, market, **options)
