@@ -23,7 +23,7 @@ from support import (
 )
 
 import payoffdsl
-from payoffdsl.fitting.local_vol import fitted
+from payoffdsl.fitting.local_vol import FITS
 from payoffdsl.inputs import library
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import compiler_of
@@ -183,10 +183,10 @@ def test_an_autocallable_never_needs_the_search(asset):
 
 def test_a_surface_is_fitted_and_compiled_once():
     note, noisy = case("phoenix1")[0], quoted(quotes(7))
-    fits = fitted.cache_info().misses
+    earlier = set(FITS.results)
     payoffdsl.solve(note, noisy, "coupon", 98, paths=256)
     payoffdsl.price(note.with_terms({"coupon": 3}), quoted(quotes(7)), paths=64)
-    assert fitted.cache_info().misses == fits + 1
+    assert len(set(FITS.results) - earlier) == 1
     payoffdsl.ladder(note, noisy, {"spot": [0.9, 1.1]}, paths=64)
     assert compiler_of(note).compilations == 1
 

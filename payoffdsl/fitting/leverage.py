@@ -16,18 +16,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.fitting.coordinate import LEVERS, Coordinate, Levers
 from payoffdsl.fitting.leverage_targets import Calls, Targets, Trades
-from payoffdsl.fitting.local_vol import LocalVolFit
-from payoffdsl.fitting.long_steps import (
-    BUMP,
-    LEVERS,
-    Coordinate,
-    Levers,
-    LongSteps,
-    Stretch,
-    maps_of,
-)
-from payoffdsl.fitting.tabulated import Tabulated
+from payoffdsl.fitting.local_vol import BUMP, LocalVolFit
+from payoffdsl.fitting.long_steps import LongSteps, Stretch, levered_steps
+from payoffdsl.fitting.tabulated import Grid, Tabulated
 
 PARTICLES = 2**15
 _CHANGE, _FIRST_CHANGE = 0.12, 1.5  # of the log leverage, in one step
@@ -79,10 +72,10 @@ class _Step:
     def __init__(
         self, coordinate: Coordinate, years: float, x: Array, move: Array, over: Array
     ) -> None:
-        self.start, self.end, self.per_clock = coordinate.step(years)
+        self.start, self.end, self.per_clock = coordinate.levered_step(years)
         self.coordinate, self.before, self.move = coordinate, x, move
         rising = np.maximum.accumulate(self.start.rows[0]) + 1e-9 * self.start.grid
-        self.over, self.first = over, Tabulated(rising, self.start.grid[None]).first(x)
+        self.over, self.first = over, Tabulated(Grid(rising), self.start.grid[None]).first(x)
         self.lean = self.per_clock.first(self.first)
         self.w = self.first + self.lean * self.over + move
         self.x = self.end.first(self.w)
@@ -175,7 +168,7 @@ class _Particles:
         options, over = self.targets.advance(stretch), clocks[0] - years
         step = self._solved(stretch, options, moves[0], over)
         (by_bumps, by_start, by_w), by_x = step.slopes(), options.slopes(step.x)
-        own = np.pad(step.coordinate.own, beside)
+        own = np.pad(self.fit.own(stretch.end), beside)
         skews = (moves[1:] @ over + clocks[1:] @ moves[0]) / PARTICLES / years
         weights = step.growth_weights()
         # A move's own slopes have a mean of zero, and would only add noise.
@@ -215,4 +208,4 @@ def fitted_leverage(fit: LocalVolFit, stretches: Sequence[Stretch], noise: Noise
     particles = _Particles(fit, stretches, len(noise.moves) - 1)
     steps = map(particles.advance, stretches, *(x.swapaxes(0, 1) for x in noise))
     coordinates, pulls = zip(*steps, strict=True)
-    return Leverage(maps_of(stretches, coordinates, pulls), particles.miss)
+    return Leverage(levered_steps(stretches, coordinates, pulls), particles.miss)

@@ -11,9 +11,10 @@ from scipy.special import ndtr
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.fitting import black
+from payoffdsl.fitting.coordinate import Coordinate
 from payoffdsl.fitting.forward_equation import ForwardEquation
-from payoffdsl.fitting.local_vol import LocalVolFit
-from payoffdsl.fitting.long_steps import BUMP, Coordinate, Stretch
+from payoffdsl.fitting.local_vol import BUMP, LocalVolFit
+from payoffdsl.fitting.long_steps import Stretch
 
 _STRIKES = np.linspace(-3.2, 2.8, 16)  # in deviations
 _SMOOTHING = 0.2  # of a deviation
@@ -43,7 +44,8 @@ class Calls:
     wanted_slopes: Array  # by the local vol's coefficients
 
     def __init__(self, plain: Coordinate, stretch: Stretch) -> None:
-        self.deviation, self.years = plain.deviation, stretch.end
+        self.deviation = float(plain.deviation[0])
+        self.years = stretch.end
         self.logs = plain.x.first(_STRIKES * plain.root_time)
         self.smoothing = smoothing = _SMOOTHING * self.deviation
         self._grid = np.linspace(
@@ -103,10 +105,10 @@ class Targets:
         return found
 
     def advance(self, stretch: Stretch) -> Calls:
-        fit, years, shape = self.fit, stretch.end - stretch.start, self.fit.coefficients.shape
-        index, own = fit.index_at(stretch.end), fit.own(stretch.end)
-        bumped = fit.coefficients.ravel() + BUMP * np.vstack([np.zeros(len(own)), own.T])
-        vols = fit.vols(index, self.equation.x, bumped.reshape(-1, *shape))
+        fit = self.fit
+        years = stretch.end - stretch.start
+        own = fit.own(stretch.end)
+        vols = fit.bumped_vols(fit.index_at(stretch.end), self.equation.x)
         grids = self.equation.advance(self.grid, vols, years)
         self.slopes = self._carried(vols[0], years) + own @ (grids[1:] - grids[0]) / BUMP
         self.grid = grids[0]

@@ -21,6 +21,7 @@ from scipy.linalg import cho_factor, cho_solve
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.identity import digest
 from payoffdsl.base.recent import RecentFits
+from payoffdsl.fitting.approximation import to_powers
 from payoffdsl.fitting.forward_equation import ForwardEquation
 from payoffdsl.fitting.quotes import Quality, Smile, quality_of
 
@@ -31,7 +32,9 @@ _FIRST_NOISE, _LEAST_NOISE = 0.03, 3e-4
 _SLIP = 0.1  # a larger miss says no more about the other quotes
 _USUAL_SLOPE, _USUAL_BEND, _USUAL_DRIFT = 3.0, 3.0, 1.0
 _LOG_RANGE = 2.5  # of a wing over the vol at the money
-_BUMP = 1e-6
+BUMP = 1e-6  # for slopes by differences: more would show curvature, and less would show rounding
+_BUMPS = BUMP * np.eye(TERMS + 1, TERMS, -1)
+_TERMS_AT_ZERO = chebyshev.chebvander(0.0, TERMS - 1)[0]
 _MOST_ROUNDS = 60
 
 
@@ -47,40 +50,62 @@ class LocalVolFit:
     # Of the flattened coefficients, by each expiry's vols, then its forward, then its floor.
     sensitivities: Array
 
-    def vols(self, index: int, x: Array, coefficients: Array | None = None) -> Array:
-        """Up to expiry `index`, at logs `x` of the martingale. Coefficients may have leading axes.
+    def vols(self, index: int, x: Array) -> Array:
+        """Up to expiry `index`, at logs `x` of the martingale.
 
         Past the last expiry it is the root mean square of all before, so implied vols stay level.
         """
-        every = self.coefficients if coefficients is None else coefficients
         if index < len(self.smiles):
-            return _vols(every[..., index, :], _squashed(x, self.widths[index]))
-        lengths = np.diff([0.0, *(smile.years for smile in self.smiles)])
-        variance = sum(gap * self.vols(i, x, every) ** 2 for i, gap in enumerate(lengths))
-        return np.asarray(np.sqrt(variance / lengths.sum()))
+            return _vols(self.coefficients[index], _terms(x, self.widths[index]))
+        variances = [self.vols(i, x) ** 2 for i in range(len(self.smiles))]
+        return np.asarray(np.sqrt(self._shares @ variances))
+
+    def bumped_vols(self, index: int, x: Array) -> Array:
+        """A row of `vols`, and then one with each of its `own` coefficients raised by `BUMP`."""
+        if index < len(self.smiles):
+            return _vols(self.coefficients[index] + _BUMPS, _terms(x, self.widths[index]))
+        variances = np.array([self.bumped_vols(i, x) ** 2 for i in range(len(self.smiles))])
+        changes = (variances[:, 1:] - variances[:, :1]) * self._shares[:, None, None]
+        rows = np.vstack([np.zeros(len(x)), *changes]) + self._shares @ variances[:, 0]
+        return np.asarray(np.sqrt(rows))
+
+    @property
+    def _shares(self) -> Array:
+        """Of the time to the last expiry, that each expiry's local vol holds for."""
+        times = np.array([0.0, *(smile.years for smile in self.smiles)])
+        return np.diff(times / self.smiles[-1].years)
+
+    @property
+    def at_the_money(self) -> Array:
+        """The local vol up to each expiry, and then past the last."""
+        vols = np.exp(self.coefficients @ _TERMS_AT_ZERO)
+        return np.append(vols, math.sqrt(self._shares @ vols**2))
 
     def index_at(self, years: float) -> int:
         return bisect.bisect_left([smile.years for smile in self.smiles], years)
 
     def own(self, years: float) -> Array:
         """A column for each coefficient that the local vol then depends on, which picks it out."""
-        index, mine = self.index_at(years), np.zeros(self.coefficients.shape, dtype=bool)
-        mine[index if index < len(mine) else slice(None)] = True
-        return np.eye(mine.size)[:, mine.ravel()]
+        index = self.index_at(years)
+        if index < len(self.smiles):
+            return np.eye(self.coefficients.size, TERMS, -index * TERMS)
+        return np.eye(self.coefficients.size)
 
     @functools.cached_property
     def quality(self) -> Quality:
         return quality_of(self.smiles, self.prices)
 
 
-def _squashed(x: Array, width: float) -> Array:
-    return np.asarray(x / (width + np.hypot(x, width)))
+def _terms(x: Array, width: float) -> Array:
+    """A row for each Chebyshev polynomial, less its value at the money."""
+    squashed = x / (width + np.hypot(x, width))
+    powers = np.vander(squashed, TERMS, increasing=True)
+    return np.asarray(to_powers(TERMS - 1)[:, 1:] @ powers.T[1:])
 
 
-def _vols(coefficients: Array, squashed: Array) -> Array:
-    series = np.moveaxis(coefficients, -1, 0)[..., None]
-    middle = chebyshev.chebval(0.0, series)
-    away = chebyshev.chebval(squashed, series, tensor=False) - middle
+def _vols(coefficients: Array, terms: Array) -> Array:
+    middle = (coefficients @ _TERMS_AT_ZERO)[..., None]
+    away = coefficients @ terms
     return np.asarray(np.exp(middle + _LOG_RANGE * np.tanh(away / _LOG_RANGE)))
 
 
@@ -106,7 +131,7 @@ class _Problem:
         deviations = [smile.deviation for smile in smiles]
         furthest = max(float(abs(smile.places).max()) for smile in smiles)
         self.equation = ForwardEquation(min(deviations), min(16 * max(deviations), 40) + furthest)
-        self.squashed = [_squashed(self.equation.x, width) for width in widths]
+        self.terms = [_terms(self.equation.x, width) for width in widths]
         self.readers = [self.equation.reader(smile.places) for smile in smiles]
         self.lengths = np.diff([0.0, *(smile.years for smile in smiles)])
 
@@ -114,7 +139,7 @@ class _Problem:
         """At each expiry: the values on the grid, and at the quotes."""
         grids: list[Array] = []
         for index, row in enumerate(flat.reshape(-1, TERMS)):
-            vols = _vols(row[None], self.squashed[index])
+            vols = _vols(row[None], self.terms[index])
             start = grids[-1] if grids else None
             grids.append(self.equation.advance(start, vols, self.lengths[index])[0])
         return grids, [a @ grid + b for (a, b), grid in zip(self.readers, grids, strict=True)]
@@ -136,12 +161,12 @@ class _Problem:
         blocks, changes = [], np.empty((0, len(self.equation.x)))
         for index, row in enumerate(flat.reshape(-1, TERMS)):
             smile, years = self.smiles[index], self.lengths[index]
-            vols = _vols(row + _BUMP * np.eye(TERMS + 1, TERMS), self.squashed[index])
+            vols = _vols(row + BUMP * np.eye(TERMS + 1, TERMS), self.terms[index])
             bumped = self.equation.advance(grids[index - 1] if index else None, vols[:-1], years)
             earlier = self.equation.carry(changes, vols[-1], years) if index else changes
             changes = np.vstack([earlier, bumped - grids[index]])
             moved = prices[index] + changes @ self.readers[index][0].T
-            slopes = (smile.misses(moved) - smile.misses(prices[index])) / _BUMP
+            slopes = (smile.misses(moved) - smile.misses(prices[index])) / BUMP
             blocks.append(np.pad(slopes.T, [(0, 0), (0, len(flat) - len(slopes))]))
         return np.vstack(blocks)
 
@@ -154,11 +179,11 @@ class _Problem:
                 matrix, offsets = self.equation.reader(moved.places)
                 return moved.misses(matrix @ grid + offsets)
 
-            size, vols = _BUMP * smile.forward, tuple(x + _BUMP for x in smile.vols)
+            size, vols = BUMP * smile.forward, tuple(x + BUMP for x in smile.vols)
             by_vol, by_forward, by_floor = (
                 (misses(moved) - misses(smile)) / step
                 for moved, step in (
-                    (replace(smile, vols=vols), _BUMP),
+                    (replace(smile, vols=vols), BUMP),
                     (replace(smile, forward=smile.forward + size), size),
                     (replace(smile, floor=smile.floor + size), size),
                 )

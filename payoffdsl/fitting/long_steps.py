@@ -1,11 +1,11 @@
-"""Long steps for a fitted local volatility.
+"""Long steps for a fitted local volatility: how many to take, and the maps that a kernel applies.
 
-Within a step, the martingale's log x is a function of a plain Brownian motion w. At the step's end
-that function is the inverse of y = ∫ dx / σ(x), after half a step of y's drift. At its start it is
-whatever makes the step a martingale. In the middle, then, the local vol is σ, and the error is of
-second order in the step. Between steps w is mapped so that x stays where it is.
+Within a step, the martingale's log x is a function of a plain Brownian motion w: start(w) at its
+start and end(w) at its end, as `coordinate` gives them. Between steps w is mapped so that x stays
+where it is, by the next step's start⁻¹(end(w)).
 
-Each map is written a·v + b·r + P(v / r), with r = √(v² + scale²), which needs no table in a kernel.
+Each map is written a·v + b·r + P(v / r), with r = √(v² + scale²): see `approximation`. All the
+stretches of a product are worked out together, as the middle axis of every table.
 """
 
 from __future__ import annotations
@@ -13,47 +13,26 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy.integrate import cumulative_simpson
-from scipy.interpolate import BSpline
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.fitting.local_vol import LocalVolFit
+from payoffdsl.base.parallel import one_blas_thread
+from payoffdsl.fitting.approximation import Approximation, terms_at
+from payoffdsl.fitting.coordinate import USUAL_SPAN, Coordinate, Span, stacked
+from payoffdsl.fitting.local_vol import BUMP, LocalVolFit
 from payoffdsl.fitting.tabulated import Tabulated
 
-BUMP = 1e-6
-_DEVIATIONS = np.sinh(np.linspace(-1.6, 1.6, 121)) * 7 / math.sinh(1.6)
-_CHANCES = np.exp(-(_DEVIATIONS**2) / 2) * np.gradient(_DEVIATIONS) / math.sqrt(2 * math.pi)
-_WEIGHTS = (np.exp(-(_DEVIATIONS**2) / 6) + 1e-3) * np.sqrt(np.gradient(_DEVIATIONS))
-_SHOCKS, _SHOCK_CHANCES = np.polynomial.hermite_e.hermegauss(11)
-
-
-class _Span(NamedTuple):
-    """Where maps are fitted, in deviations of w."""
-
-    points: Array
-    weights: Array
-    scale: float
-
-
-_USUAL = _Span(_DEVIATIONS, _WEIGHTS, 2.2)
-# On a random clock, w has a narrow middle and long tails.
-_FAR = np.sinh(np.linspace(-4, 4, 141)) * 24 / math.sinh(4)
-_WIDE = _Span(_FAR, (1 + _FAR**2 / 4) ** -1.7 * np.sqrt(np.gradient(_FAR)), 1.8)
-_DEGREES = (3, 5, 7, 9, 12, 15)
-_MOST_DEGREE = 18
+_DEGREES = (3, 5, 7, 9, 12, 15)  # few, so that stretches often share a formula
+_MOST_DEGREE = 18  # beyond it, the powers of P cancel one another too much
 _LEVEL_DEGREES = 4  # more for the maps to and from x, which a path needs less often
-_MISFIT = 3e-4  # of a map, in deviations
-_STEPS_PER_BEND = 7
-_MOST_STEPS = 32  # in one stretch
-LEVERS = 10
-_LEVER_REACH = 3.3  # deviations
+_MISFIT = 3e-4  # of a map, in deviations; less takes higher degrees, and so slower paths
+_STEPS_PER_BEND = 7  # the step error falls with its square, and a path's time rises with it
+_MOST_STEPS = 32  # in one stretch; what error is left then is measured and told
+_LEAST_SLOPE = 1e-3  # of x by w, in deviations; caps the weight of a wing where x hardly moves
 
 
 class Map(Enum):
@@ -64,6 +43,13 @@ class Map(Enum):
     WITHIN = "from w at a step's end to w at the start of the stretch's next step"
     ONWARD = "the same, into the next stretch"
     PER_CLOCK = "what w needs at a step's start for each year that a random clock runs over"
+
+
+def _extra_degrees(kind: Map) -> int:
+    """Of a map's P, over its stretch's degree."""
+    if kind is Map.PER_CLOCK:
+        return -3  # it is a small correction
+    return 0 if kind in (Map.WITHIN, Map.ONWARD) else _LEVEL_DEGREES
 
 
 class Stretch(NamedTuple):
@@ -81,170 +67,138 @@ class Stretch(NamedTuple):
 
     def size(self, kind: Map) -> int:
         """The scale, a, b, and P from its constant up."""
-        if kind is Map.PER_CLOCK:
-            return 1 + self.degree
-        return 4 + self.degree + _LEVEL_DEGREES * (kind not in (Map.WITHIN, Map.ONWARD))
+        return 4 + self.degree + _extra_degrees(kind)
 
 
-@dataclass(frozen=True)
 class LongSteps:
-    """The start's w, and then each stretch's maps in the order of `Map`."""
+    """The start's w, and then each stretch's maps in the order of `Map`.
 
-    values: Array
-    slopes: Array  # by the fit's flattened coefficients, and any further parameters
+    Without a random clock, `Map.PER_CLOCK` is not worked out, and its numbers are zero.
+    """
+
+    def __init__(self, values: Array, slopes: Callable[[], Array]) -> None:
+        self.values, self._slopes = values, slopes
+
+    @functools.cached_property
+    def slopes(self) -> Array:
+        """By the fit's flattened coefficients, and any further parameters. Made when first read."""
+        with one_blas_thread():
+            return self._slopes()
+
+
+@functools.lru_cache(maxsize=64)
+def _positions(degrees: tuple[int, ...]) -> list[dict[Map, range]]:
+    positions: list[dict[Map, range]] = []
+    first = 1
+    for degree in degrees:
+        positions.append({})
+        for kind in Map:
+            positions[-1][kind] = range(first, first + 4 + degree + _extra_degrees(kind))
+            first = positions[-1][kind].stop
+    return positions
 
 
 def position(stretches: Sequence[Stretch], index: int, kind: Map) -> range:
     """Of one map's numbers in `LongSteps`."""
-    earlier = [*itertools.product(stretches[:index], Map)]
-    earlier += [(stretches[index], x) for x in itertools.takewhile(lambda x: x != kind, Map)]
-    first = 1 + sum(stretch.size(x) for stretch, x in earlier)
-    return range(first, first + stretches[index].size(kind))
+    return _positions(tuple(x.degree for x in stretches))[index][kind]
 
 
-class Levers(NamedTuple):
-    """What a step needs beside the local vol, where the variance is random."""
+class _Tables(NamedTuple):
+    """Functions of w, for a step of each stretch."""
 
-    logs: Array  # of the leverage: a cubic spline's coefficients, level in both wings
-    skew: float  # the covariance of the clock and the move, a year
-    growths: Array  # likewise, of what the level would gain over the step without a correction
+    start: Tabulated
+    end: Tabulated
+    per_clock: Tabulated | None = None
 
+    def following(self, rows: slice) -> Tabulated:
+        """The next stretch's start. The last stretch is followed by itself."""
+        count = self.start.rows.shape[1]
+        after = np.minimum(np.arange(count) + 1, count - 1)
+        units = np.asarray(self.start.unit)
+        return Tabulated(self.start.knots, self.start.rows[rows, after], units[after])
 
-def _splines(deviations: Array) -> Array:
-    """A row for each point, and a column for each coefficient."""
-    knots = (np.arange(-3, LEVERS + 1) / (LEVERS - 3)) * 2 - 1
-    squashed = deviations / (deviations**6 + _LEVER_REACH**6) ** (1 / 6)
-    return np.asarray(BSpline(knots, np.eye(LEVERS), 3)(squashed))
+    def targets(self) -> Iterator[tuple[Map, Array]]:
+        """What each map should give, under each of its own stretch's bumps."""
+        yield Map.LOG_AT_START, self.start.rows
+        yield Map.LOG_AT_END, self.end.rows
+        yield Map.PLACE_AT_START, self.start.inverse_on_grid()
+        yield Map.PLACE_AT_END, self.end.inverse_on_grid()
+        yield Map.WITHIN, self.start.inverse(self.end.rows)
+        yield Map.ONWARD, self.following(slice(1)).inverse(self.end.rows)
+        if self.per_clock:
+            yield Map.PER_CLOCK, self.per_clock.rows
 
-
-class Coordinate:
-    """x and the drift of y, as functions of y, out to 7 deviations at the given time."""
-
-    def __init__(
-        self,
-        fit: LocalVolFit,
-        years: float,
-        measure: int,
-        bumped: bool,
-        levers: Levers | None = None,
-    ) -> None:
-        """If `bumped`, its tables have a row for each coefficient that counts by then, and then
-        for each of the leverage's, and for the skew."""
-        self.measure = measure
-        index, shape = fit.index_at(years), fit.coefficients.shape
-        self.own = fit.own(years) if bumped else np.zeros((0, 0))
-        bumps = np.vstack([np.zeros(fit.coefficients.size), *self.own.T])
-        coefficients = fit.coefficients.ravel() + BUMP * bumps
-        self.root_time = math.sqrt(years)
-        self.span = _WIDE if levers else _USUAL
-        self.y = self.span.points * self.root_time
-        self.deviation = float(fit.vols(index, np.zeros(1))[0]) * self.root_time
-        even = np.linspace(-7, 7, 281)
-        x, spacing = (f(even) * self.deviation / 4 for f in (np.sinh, np.cosh))
-        vols = fit.vols(index, x, coefficients.reshape(-1, *shape))
-        self.levers = levers
-        if levers:
-            plain = cumulative_simpson(spacing / vols[0], x=even, initial=0)
-            deviations = (plain - plain[len(even) // 2]) / self.root_time
-            logs = levers.logs + BUMP * np.eye(LEVERS + 1, LEVERS, -1)
-            factors = np.exp(logs @ _splines(deviations).T)
-            vols = np.vstack([vols * factors[0], vols[0] * factors[1:], vols[0] * factors[0]])
-        ys = cumulative_simpson(spacing / vols, x=even, initial=0)
-        at = Tabulated(even, ys - ys[:, len(even) // 2, None]).inverse(self.y[None])
-        self.splines = _splines(np.interp(at[0], even, deviations)) if levers else np.zeros(0)
-        self.x = Tabulated(self.y, Tabulated(even, x[None])(at))
-        vol = Tabulated(even, vols)(at)
-        self.drift = Tabulated(
-            self.y, -(vol * measure + np.gradient(np.log(vol), self.y, axis=1)) / 2
-        )
-
-    @property
-    def bend(self) -> float:
-        """A rate a year at which the drift, by changing with y, spoils a step."""
-        slope = self.drift.slope(self.y)
-        bends = abs(np.gradient(slope, self.y))
-        return float(_CHANCES @ abs(slope) + (_CHANCES @ bends) ** (2 / 3))
-
-    def step(self, years: float) -> tuple[Tabulated, Tabulated, Tabulated]:
-        """x by w, at the start and at the end of a step; and `Map.PER_CLOCK`."""
-        y = self.y[None]
-        for _ in range(2):
-            y = y + self.drift(y + self.drift(y) * years / 8) * years / 4
-        end = Tabulated(self.y, self.x(y))
-
-        def before(clock: float) -> Tabulated:
-            after = end((self.y + _SHOCKS[:, None] * math.sqrt(clock))[None])
-            growth = np.exp((after - end.rows[:, None]) * self.measure).transpose(0, 2, 1)
-            logs = np.log(growth @ _SHOCK_CHANCES / _SHOCK_CHANCES.sum())
-            return Tabulated(self.y, end.rows + logs * self.measure)
-
-        start = before(years)
-        lean = (before(2 * years).inverse(start.rows) - self.y) / years
-        if not self.levers:
-            return start, end, Tabulated(self.y, lean)
-        # A clock that runs with the move sees the drift of a little further along.
-        skews = self.levers.skew + BUMP * np.eye(len(lean))[:, -1:]
-        extra = Tabulated(self.y, lean)(self.y + skews) - lean
-        starts = start(self.y - extra * years) + self.splines @ self.levers.growths
-        return Tabulated(self.y, starts), end, Tabulated(self.y, lean + extra)
+    def first_place(self) -> Array:
+        """The w at which x is zero, under each bump of the first stretch."""
+        unit = np.asarray(self.start.unit)[0]
+        first = Tabulated(self.start.knots, self.start.rows[:, 0], unit)
+        return first.inverse(np.zeros((1, 1)))[:, 0]
 
 
-def _approximated(
-    points: Array, rows: Array, weights: Array, scale: float, degree: int
-) -> tuple[Array, float]:
-    """A map's numbers for each row, and the weighted misfit of the first."""
-    radius = np.hypot(points, scale)
-    basis = np.column_stack([points, radius, chebyshev.chebvander(points / radius, degree)])
-    found = np.linalg.lstsq(basis * weights[:, None], (rows * weights).T, rcond=1e-9)[0].T
-    misfit = np.linalg.norm((basis @ found[0] - rows[0]) * weights) / np.linalg.norm(_WEIGHTS)
-    powers = found[:, 2:] @ _to_powers(degree)
-    return np.column_stack([np.full(len(rows), scale), found[:, :2], powers]), float(misfit)
+class _Maps:
+    """The least-squares problems that turn tables into maps, with weights in deviations of w."""
+
+    def __init__(self, tables: _Tables, span: Span, deviations: Array, degree: int) -> None:
+        """`deviations` are those of x, and `degree` is the highest of any stretch."""
+        root_times = np.asarray(tables.start.unit)
+        scales = span.scale * root_times
+        weights = span.weights[None]
+        on_grid = terms_at(span.grid.points[None] / span.scale, degree + _LEVEL_DEGREES)
+        turn = Approximation(on_grid[:, :-_LEVEL_DEGREES], weights, scales)
+        self.problems = {Map.WITHIN: turn, Map.ONWARD: turn, Map.PER_CLOCK: turn}
+        for table, to_log, to_place in (
+            (tables.start, Map.LOG_AT_START, Map.PLACE_AT_START),
+            (tables.end, Map.LOG_AT_END, Map.PLACE_AT_END),
+        ):
+            slopes = np.maximum(table.slopes_on_grid, _LEAST_SLOPE * deviations)
+            self.problems[to_log] = Approximation(on_grid, weights / slopes, scales)
+            log_scales = span.scale * deviations
+            on_logs = terms_at(table.rows[0] / log_scales, degree + _LEVEL_DEGREES)
+            self.problems[to_place] = Approximation(on_logs, weights, log_scales)
+
+    def _numbers(self, kind: Map, rows: Array, stretches: Sequence[Stretch]) -> Array:
+        degrees = np.array([x.degree for x in stretches]) + _extra_degrees(kind)
+        return self.problems[kind].numbers(rows, degrees)
+
+    def values(self, tables: _Tables, stretches: Sequence[Stretch]) -> Array:
+        positions = _positions(tuple(x.degree for x in stretches))
+        values = np.zeros(positions[-1][Map.PER_CLOCK].stop)
+        values[0] = tables.first_place()[0]
+        for kind, rows in tables.targets():
+            numbers = self._numbers(kind, rows[:1], stretches)[:, 0]
+            numbers = np.hstack([self.problems[kind].scales, numbers])
+            for own, places in zip(numbers, positions, strict=True):
+                place = places[kind]
+                values[place.start : place.stop] = own[: len(place)]
+        return values
+
+    def slopes(self, bumped: _Tables, stretches: Sequence[Stretch], pulls: list[Array]) -> Array:
+        """`pulls` says, for each stretch, how each parameter moves each of its bumps."""
+        positions = _positions(tuple(x.degree for x in stretches))
+        slopes = np.zeros((positions[-1][Map.PER_CLOCK].stop, len(pulls[0])))
+        places = bumped.first_place()
+        slopes[0] = pulls[0] @ (places[1 : 1 + pulls[0].shape[1]] - places[0]) / BUMP
+        changed = [(kind, rows, pulls) for kind, rows in bumped.targets()]
+        onward = bumped.following(slice(None)).inverse(bumped.end.rows[:1])
+        changed.append((Map.ONWARD, onward, [*pulls[1:], pulls[-1]]))
+        for kind, rows, causes in changed:
+            numbers = self._numbers(kind, (rows[1:] - rows[0]) / BUMP, stretches)
+            for own, pull, each in zip(numbers, causes, positions, strict=True):
+                place = each[kind][1:]  # the scale is held fixed
+                slopes[place.start : place.stop] += own[: pull.shape[1], : len(place)].T @ pull.T
+        return slopes
 
 
-@functools.cache
-def _to_powers(degree: int) -> Array:
-    rows = [chebyshev.cheb2poly(row) for row in np.eye(degree + 1)]
-    return np.array([np.pad(row, (0, degree + 1 - len(row))) for row in rows])
+@functools.lru_cache(maxsize=16)
+def _coordinate(
+    fit: LocalVolFit, ends: tuple[float, ...], measure: int, bumped: bool
+) -> Coordinate:
+    """Shared by the plan, the usual steps and the finer ones."""
+    return Coordinate(fit, np.array(ends), measure, bumped)
 
 
-class _Steps:
-    def __init__(self, coordinate: Coordinate, stretch: Stretch, pulls: Array) -> None:
-        """`pulls` has a row for each parameter: how it moves each of the coordinate's bumps, and
-        then each of a leverage's growths."""
-        self.coordinate = coordinate
-        tables = coordinate.step((stretch.end - stretch.start) / stretch.steps)
-        pulls, growths = np.hsplit(pulls, [len(tables[0].rows) - 1])
-        changes = [pulls @ (x.rows[1:] - x.rows[0]) for x in tables]
-        if coordinate.levers:
-            changes[0] += BUMP * growths @ coordinate.splines.T
-        self.start, self.end, self.per_clock = (
-            Tabulated(x.grid, np.vstack([x.rows[:1], x.rows[0] + change]))
-            for x, change in zip(tables, changes, strict=True)
-        )
-
-    def map(self, kind: Map, stretch: Stretch, following: _Steps) -> tuple[Array, float]:
-        """The misfit is in deviations of w."""
-        w, degree = self.coordinate.y, stretch.size(kind) - 4
-        span, root_time = self.coordinate.span, self.coordinate.root_time
-        weights, scale = span.weights / root_time, span.scale * root_time
-        if kind is Map.PER_CLOCK:
-            return _approximated(w, self.per_clock.rows, weights, scale, degree)[0], 0.0
-        table = self.start if kind in (Map.LOG_AT_START, Map.PLACE_AT_START) else self.end
-        if kind in (Map.LOG_AT_START, Map.LOG_AT_END):
-            slopes = table.slope(w).clip(1e-3 * self.coordinate.deviation)
-            return _approximated(w, table.rows, weights / slopes, scale, degree)
-        if kind in (Map.PLACE_AT_START, Map.PLACE_AT_END):
-            x, scale = table.rows[:1], span.scale * self.coordinate.deviation
-            return _approximated(x[0], table.inverse(x), weights, scale, degree)
-        target = (self if kind is Map.WITHIN else following).start
-        return _approximated(w, target.inverse(table.rows), weights, scale, degree)
-
-
-def _each(
-    stretches: Sequence[Stretch], coordinates: Sequence[Coordinate], pulls: Sequence[Array] = ()
-) -> list[tuple[Stretch, _Steps, _Steps]]:
-    steps = list(map(_Steps, coordinates, stretches, pulls or [x.own for x in coordinates]))
-    return list(zip(stretches, steps, [*steps[1:], steps[-1]], strict=True))
+def _tables(coordinate: Coordinate, stretches: Sequence[Stretch]) -> _Tables:
+    return _Tables(*coordinate.step(np.array([(x.end - x.start) / x.steps for x in stretches])))
 
 
 def _steps_needed(start: float, end: float, bend: float) -> int:
@@ -253,36 +207,68 @@ def _steps_needed(start: float, end: float, bend: float) -> int:
     return min(math.ceil(max(count, 1) if start else 2 * count + 1), _MOST_STEPS)
 
 
+def _lowest_degrees(coordinate: Coordinate, stretches: Sequence[Stretch]) -> list[int]:
+    """At which every map of a stretch is within `_MISFIT`, or else the highest."""
+    tables = _tables(coordinate, stretches)
+    tried = np.array(_DEGREES[:-1])
+    maps = _Maps(tables, coordinate.span, coordinate.deviation, _DEGREES[-2])
+    allowed = _MISFIT * np.linalg.norm(USUAL_SPAN.weights) * coordinate.root_time
+    is_enough = np.ones((len(stretches), len(_DEGREES)), dtype=bool)
+    for kind, rows in tables.targets():
+        misses = maps.problems[kind].misses(rows[0])
+        is_enough[:, :-1] &= misses[:, tried + _extra_degrees(kind)] < allowed
+    return [_DEGREES[index] for index in is_enough.argmax(axis=1)]
+
+
 @functools.lru_cache(maxsize=256)
 def plan(fit: LocalVolFit, marks: tuple[float, ...], measure: int) -> tuple[Stretch, ...]:
     """As many steps between the marks, and as high a degree, as this local vol needs."""
-    coordinates = [Coordinate(fit, end, measure, bumped=False) for end in marks]
-    stretches = [
-        Stretch(start, end, _steps_needed(start, end, coordinate.bend), measure)
-        for (start, end), coordinate in zip(
-            itertools.pairwise([0.0, *marks]), coordinates, strict=True
-        )
-    ]
-
-    def cheapest(stretch: Stretch, steps: _Steps, following: _Steps) -> Stretch:
-        for degree in _DEGREES[:-1]:
-            trial = stretch._replace(degree=degree)
-            if all(steps.map(kind, trial, following)[1] < _MISFIT for kind in reversed(Map)):
-                return trial
-        return stretch
-
-    return tuple(itertools.starmap(cheapest, _each(stretches, coordinates)))
+    with one_blas_thread():
+        coordinate = _coordinate(fit, marks, measure, False)
+        times = itertools.pairwise([0.0, *marks])
+        stretches = [
+            Stretch(start, end, _steps_needed(start, end, bend), measure)
+            for (start, end), bend in zip(times, coordinate.bend, strict=True)
+        ]
+        degrees = _lowest_degrees(coordinate, stretches)
+    return tuple(x._replace(degree=degree) for x, degree in zip(stretches, degrees, strict=True))
 
 
-@functools.lru_cache(maxsize=48)
+@functools.lru_cache(maxsize=24)  # each holds about 2 MB
 def long_steps(fit: LocalVolFit, stretches: tuple[Stretch, ...]) -> LongSteps:
-    return maps_of(stretches, [Coordinate(fit, x.end, x.measure, bumped=True) for x in stretches])
+    ends = tuple(x.end for x in stretches)
+    measure = stretches[0].measure
+
+    def slopes() -> Array:
+        bumped = _tables(_coordinate(fit, ends, measure, True), stretches)
+        return maps.slopes(bumped, stretches, [fit.own(end) for end in ends])
+
+    with one_blas_thread():
+        coordinate = _coordinate(fit, ends, measure, False)
+        tables = _tables(coordinate, stretches)
+        degree = max(x.degree for x in stretches)
+        maps = _Maps(tables, coordinate.span, coordinate.deviation, degree)
+        return LongSteps(maps.values(tables, stretches), slopes)
 
 
-def maps_of(
-    stretches: Sequence[Stretch], coordinates: Sequence[Coordinate], pulls: Sequence[Array] = ()
+def levered_steps(
+    stretches: Sequence[Stretch], coordinates: Sequence[Coordinate], pulls: Sequence[Array]
 ) -> LongSteps:
-    each = _each(stretches, coordinates, pulls)
-    maps = [steps.map(kind, x, following)[0] for x, steps, following in each for kind in Map]
-    rows = np.hstack([each[0][1].start.inverse(np.zeros((1, 1))), *maps])
-    return LongSteps(rows[0], (rows[1:] - rows[0]).T / BUMP)
+    """Each stretch is one step. Its `pulls` has a row for each parameter: how that moves each of
+    the coordinate's bumps, and then each of the leverage's growths."""
+    steps = []
+    for stretch, coordinate in zip(stretches, coordinates, strict=True):
+        start, end, per_clock = (
+            x.rows for x in coordinate.levered_step(stretch.end - stretch.start)
+        )
+        by_growths = start[0] + BUMP * coordinate.splines.T
+        steps.append((np.vstack([start, by_growths]), end, per_clock))
+    # Stacked together, all three kinds of table get the same number of rows.
+    rows = stacked([table for kind in zip(*steps, strict=True) for table in kind])
+    span = coordinates[0].span
+    root_times = np.array([x.root_time for x in coordinates])
+    tables = _Tables(*(Tabulated(span.grid, x, root_times) for x in np.split(rows, 3, axis=1)))
+    deviations = np.array([x.deviation for x in coordinates])
+    maps = _Maps(tables, span, deviations, max(x.degree for x in stretches))
+    slopes = maps.slopes(tables, stretches, list(pulls))
+    return LongSteps(maps.values(tables, stretches), lambda: slopes)

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.fitting.splines import spline_matrix
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 
@@ -38,12 +39,9 @@ def trial_normals(line: Array) -> Array:
 @functools.lru_cache(maxsize=512)
 def _misses(points: Points) -> Array:
     """The matrix that takes values at the tried points to a spline's misses there."""
-    from scipy.interpolate import CubicSpline
-
-    chosen = np.eye(len(_TRIED))[np.searchsorted(_TRIED, points)]
-    spline, inside = CubicSpline(points, chosen), _TRIED.clip(points[0], points[-1])
-    fitted = spline(inside) + spline(inside, 1) * (_TRIED - inside)[:, None]
-    return np.asarray(fitted.T - np.eye(len(_TRIED)))
+    misses = -np.eye(len(_TRIED))
+    misses[np.searchsorted(_TRIED, points)] += spline_matrix(np.array(points), _TRIED).T
+    return misses
 
 
 def chosen_points(trials: Array, slack: float) -> Points:
