@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from payoffdsl.base.errors import Diagnostic, PayoffError
-    from payoffdsl.book.pricing import Book, price_book
     from payoffdsl.desk.backtest import Backtest, backtest
+    from payoffdsl.desk.book import Book, price_book
     from payoffdsl.desk.calibrate import Calibration, calibrate
     from payoffdsl.desk.calibrate_rates import RateCalibration, calibrate_rates
     from payoffdsl.desk.compare import Comparison, compare
@@ -82,8 +82,8 @@ __all__ = [
 # Imported on first use, so that `payoff check` does not wait for sympy or Matplotlib.
 _HOMES = {
     "base.errors": "Diagnostic PayoffError",
-    "book.pricing": "Book price_book",
     "desk.backtest": "Backtest backtest",
+    "desk.book": "Book price_book",
     "desk.calibrate": "Calibration calibrate",
     "desk.calibrate_rates": "RateCalibration calibrate_rates",
     "desk.compare": "Comparison compare",

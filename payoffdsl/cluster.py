@@ -16,6 +16,7 @@ from importlib import metadata
 from typing import Any, TypeVar
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.base.identity import version
 from payoffdsl.base.parallel import in_order, on_threads
@@ -38,7 +39,7 @@ class Cluster:
 
     def __init__(self, client: Any, address: str) -> None:
         self.client, self.address = client, address
-        self.ahead = 4 * max(2, self._await_workers())
+        self.ahead = 4 * max(2, sum(self.threads_by_worker().values()))
         self._check_installations()
 
     def _lost(self) -> PayoffError:
@@ -50,46 +51,53 @@ class Cluster:
         except (OSError, AttributeError, RuntimeError):  # a closed client has no scheduler to ask
             raise self._lost() from None
 
-    def _await_workers(self) -> int:
-        """Gives their threads."""
+    def threads_by_worker(self) -> dict[str, int]:
+        """By address. If there is no worker, it waits a little for one."""
         deadline = time.monotonic() + 2 * _PATIENCE
         while not (threads := self._ask(lambda: self.client.scheduler.ncores())):
             if time.monotonic() > deadline:
                 raise error(f"the scheduler at {self.address} has no workers")
             time.sleep(0.2)
-        return int(sum(threads.values()))
+        return dict(threads)
+
+    def run_everywhere(self, work: Callable[[], object]) -> dict[str, object]:
+        """What it gives on the scheduler and on each worker, or the ImportError that it meets."""
+        answers = dict(self._ask(lambda: self.client.run(work, on_error="return")))
+        try:
+            answers[self.address] = self._ask(lambda: self.client.run_on_scheduler(work))
+        except ImportError as cause:
+            answers[self.address] = cause
+        return answers
 
     def _check_installations(self) -> None:
         """With the standard library's own function, since ours may be what they lack."""
-        question = functools.partial(metadata.version, "payoffdsl")
-        found = self._ask(lambda: self.client.run(question, on_error="return"))
-        try:
-            found[self.address] = self._ask(lambda: self.client.run_on_scheduler(question))
-        except ImportError as cause:
-            found[self.address] = cause
-        for address, answer in found.items():
+        versions = self.run_everywhere(functools.partial(metadata.version, "payoffdsl"))
+        for address, answer in versions.items():
             if isinstance(answer, ImportError) or (isinstance(answer, str) and answer != version()):
                 has = f"has version {answer}" if isinstance(answer, str) else "does not have it"
                 message = f"the scheduler and every worker need payoffdsl {version()} installed"
                 raise error(f"{message}, but {address} {has}")
 
-    def _submit(self, work: Callable[[A], T], item: A) -> Any:
+    def submit(self, work: Callable[..., object], *arguments: object, **placement: object) -> Any:
         try:
-            return self.client.submit(work, item, pure=False)
+            return self.client.submit(work, *arguments, pure=False, **placement)
         except Exception:  # a client that has lost its scheduler raises several kinds
             raise self._lost() from None
 
-    def _result(self, future: Any) -> Any:
+    def result(self, future: Any, patient: bool = True) -> Any:
+        """Unless `patient`, it raises TimeoutError after a few seconds."""
         while True:
             try:
                 return future.result(timeout=_PATIENCE / 2)
             except TimeoutError:
-                self._await_workers()
+                if not patient:
+                    raise
+                self.threads_by_worker()
             except (CancelledError, OSError):
                 raise self._lost() from None
 
     def in_order(self, work: Callable[[A], T], items: Iterable[A]) -> Iterator[T]:
-        return in_order(lambda item: self._submit(work, item), items, self.ahead, self._result)
+        return in_order(lambda item: self.submit(work, item), items, self.ahead, self.result)
 
 
 @contextmanager
@@ -116,7 +124,7 @@ def _pricing(job: bytes) -> Pricing:
 
 
 def _batch_sums(job: bytes, tasks: list[Task]) -> list[Array]:
-    with _COMPILING:
+    with _COMPILING, one_blas_thread():
         pricing = _pricing(job)
     return list(on_threads(pricing.sums, tasks, 1))
 

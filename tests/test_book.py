@@ -137,7 +137,7 @@ def test_an_interrupted_run_resumes_but_never_with_changed_inputs(tmp_path):
         return priced(path, threads=1, **options)
 
     resumed = after_interruption()
-    assert (resumed.resumed, digits(resumed)) == (8, digits(whole))
+    assert (resumed.resumed, digits(resumed)) == (1, digits(whole))
     assert not list(tmp_path.glob(".*"))
     assert after_interruption(seed=6).resumed == 0
 

@@ -35,7 +35,7 @@ def _set_threads(library: Any, count: int) -> None:
     threadpoolctl.OpenBLASController.clear_controlling_thread()
 
 
-class _Limit:
+class _BlasLimit:
     """Some libraries held to one thread, until the last of its holders lets go."""
 
     def __init__(self) -> None:
@@ -60,7 +60,7 @@ class _Limit:
                     _set_threads(*self._originals.pop(0))
 
 
-_OF_THE_PROCESS = _Limit()
+_OF_THE_PROCESS = _BlasLimit()
 
 
 @contextmanager
@@ -69,5 +69,5 @@ def one_blas_thread() -> Iterator[None]:
     libraries = _libraries()
     per_thread = [library for library in libraries if _is_per_thread(library)]
     process_wide = [library for library in libraries if library not in per_thread]
-    with _OF_THE_PROCESS.on(process_wide), _Limit().on(per_thread):
+    with _OF_THE_PROCESS.on(process_wide), _BlasLimit().on(per_thread):
         yield

@@ -1,1 +1,1 @@
-"""Prices many trades, on this machine or on a cluster."""
+"""Puts a question to each trade of a book, on this machine or a cluster. Start at `runner`."""

@@ -1,63 +1,103 @@
-"""Keeps each trade's result as it arrives, so that an interrupted run can resume."""
+"""Keeps each trade's reply as it arrives, so that an interrupted run can resume."""
 
 from __future__ import annotations
 
 import contextlib
-import json
 import sqlite3
+import time
 from pathlib import Path
-from typing import Any
+
+# Seconds for which an unfinished run is kept: a holiday, against a file that only grows.
+_KEPT_FOR = 14 * 24 * 3600
+_TABLES = """
+    pragma synchronous = off;
+    pragma foreign_keys = on;
+    create table if not exists runs (run text primary key, begun real);
+    create table if not exists replies (
+        run text references runs on delete cascade, key text, reply text, primary key (run, key)
+    );
+    create temporary table own (key text primary key, reply text);
+"""
 
 
 class Store:
-    """Results are filed under a hash of all their inputs, so a changed input finds none."""
+    """One run's replies. Every run on a book shares one file, which the last to finish removes.
 
-    def __init__(self, path: Path | None) -> None:
-        self.path = path
-        self._database = sqlite3.connect(":memory:")
+    A run reads only its `own` copy, so nothing that happens to the file can take a reply from it.
+    """
+
+    def __init__(self, path: Path | None, run: str) -> None:
+        """`run` is a hash of the question and its settings. With no path, nothing outlasts it."""
+        self._path = path
+        self._run = run
         self._unsaved: dict[str, str] = {}  # once the disk is full
         try:
-            self._open(path or "")
+            self._open_or_replace()
+        except sqlite3.Error:  # it is locked, or its folder cannot be written
+            self._path = None
+            self._open()
+
+    def _open_or_replace(self) -> None:
+        try:
+            self._open()
+        except sqlite3.DatabaseError as cause:
+            if isinstance(cause, sqlite3.OperationalError):
+                raise
+            self._remove_file()  # it is damaged
+            self._open()
+
+    def _open(self) -> None:
+        self._database = sqlite3.connect(self._path or ":memory:", timeout=60)
+        now = time.time()
+        try:
+            self._database.executescript(_TABLES)
+            with self._database as database:
+                database.execute("delete from runs where begun < ?", [now - _KEPT_FOR])
+                database.execute(
+                    "insert into runs values (?, ?) on conflict (run) do update set begun = ?",
+                    [self._run, now, now],
+                )
+                database.execute(
+                    "insert into own select key, reply from replies where run = ?", [self._run]
+                )
         except sqlite3.Error:
             self.close()  # Windows deletes no open file
-            self.discard()  # damaged, or in a folder that cannot be written
-            self.path = None
-            self._open(":memory:")
+            raise
 
-    def _open(self, path: Path | str) -> None:
-        self.close()
-        self._database = sqlite3.connect(path, timeout=60)
-        self._database.execute("pragma synchronous = off")
-        self._database.execute(
-            "create table if not exists results (key text primary key, result text)"
-        )
-        self._database.execute("select count(result) from results")
+    def get(self, key: str) -> str | None:
+        if key in self._unsaved:
+            return self._unsaved[key]
+        row = self._database.execute("select reply from own where key = ?", [key]).fetchone()
+        return row[0] if row else None
 
-    def _text(self, key: str) -> str | None:
-        row = self._database.execute("select result from results where key = ?", [key]).fetchone()
-        return self._unsaved.get(key, row and row[0])
+    def put(self, key: str, reply: str) -> None:
+        if not self._write("insert or replace into own values (?, ?)", key, reply):
+            self._unsaved[key] = reply
+        if self._path:
+            self._write("insert or replace into replies values (?, ?, ?)", self._run, key, reply)
 
-    def __contains__(self, key: str) -> bool:
-        return self._text(key) is not None
-
-    def get(self, key: str) -> dict[str, Any]:
-        result: dict[str, Any] = json.loads(self._text(key) or "")
-        return result
-
-    def put(self, results: dict[str, dict[str, Any]]) -> None:
-        texts = {key: json.dumps(result) for key, result in results.items()}
+    def _write(self, statement: str, *values: str) -> bool:
         try:
-            with self._database:
-                self._database.executemany(
-                    "insert or replace into results values (?, ?)", texts.items()
-                )
-        except sqlite3.OperationalError:
-            self._unsaved |= texts
+            with self._database as database:
+                database.execute(statement, values)
+        except sqlite3.Error:
+            return False
+        return True
+
+    def finish(self) -> None:
+        """Forgets this run, and closes."""
+        with contextlib.suppress(sqlite3.Error):
+            with self._database as database:
+                database.execute("delete from runs where run = ?", [self._run])
+            others = self._database.execute("select count(*) from runs").fetchone()[0]
+            self.close()
+            if not others:
+                self._remove_file()
 
     def close(self) -> None:
         self._database.close()
 
-    def discard(self) -> None:
-        if self.path:
+    def _remove_file(self) -> None:
+        if self._path:
             with contextlib.suppress(OSError):
-                self.path.unlink()
+                self._path.unlink()

@@ -8,6 +8,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+from payoffdsl.base.tuning import BLAS_ENVIRONMENT, GC_THRESHOLD
+
 _FAULT, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 
@@ -36,10 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             # A legacy code page has no Greek letters or box lines, and a file should lose none.
             is_file = stream is sys.stdout and not stream.isatty()
             stream.reconfigure(encoding="utf-8" if is_file else None, errors="replace")
-    # Starting up and compiling make many objects and next to no garbage.
-    gc.set_threshold(100_000)
-    # Paths are spread over our own threads; a pool inside BLAS would only cost start-up time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(GC_THRESHOLD)
+    for name, value in BLAS_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
     try:
         status = _run(arguments)
     except KeyboardInterrupt:

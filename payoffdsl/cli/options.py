@@ -43,6 +43,11 @@ greeks_option = click.option(
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."
 )
+resume_option = click.option(
+    "--resume/--no-resume",
+    default=True,
+    help="Keep a book's results as they arrive, and reuse an unfinished run's.",
+)
 currency_option = click.option(
     "--currency", help="Needed if the market has several rates and the underlying names none."
 )

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,13 +17,15 @@ from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import Diagnostic, error, warning
+from payoffdsl.book.questions import Question
+from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
+from payoffdsl.book.totals import Totals, position
 from payoffdsl.compiler.cache import Bound
-from payoffdsl.desk.holdings import FailedTrade, Subject, each_trade
 from payoffdsl.desk.valuing import after_todays_choices, cash_since, worth
 from payoffdsl.estimate.measurement import on_the_paths_of
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs.binding import bind
-from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, as_of
 from payoffdsl.market.blends import PARTS, with_closes, with_earlier_closes, with_part
 from payoffdsl.market.moves import aged
@@ -68,6 +69,7 @@ class Pnl(Answer):
     currency: str | None
     trades: tuple[TradeProfit | FailedTrade, ...]  # of a book
     currencies: dict[str, Profit]  # of a book
+    resumed: int  # trades taken from an earlier, unfinished run
     warnings: tuple[str, ...]
 
     def _totals(self) -> dict[str, Profit]:
@@ -185,27 +187,54 @@ def _profit(figures: Mapping[str, Array]) -> Profit:
     return Profit(parts.pop("total"), parts, parts.pop("unexplained"), parts.pop("cash").value)
 
 
+def _trade_profit(totals: Totals, holding: Holding[dict[str, Array]]) -> TradeProfit:
+    figures = position(holding.answer, holding.quantity)
+    profit = _profit(figures)
+    totals.add(holding.currency, figures)
+    return TradeProfit(
+        **vars(profit), id=holding.id, quantity=holding.quantity, currency=holding.currency
+    )
+
+
 @noting_inputs
-def pnl(trades: Subject, earlier: Market, later: Market, **options: Unpack[Options]) -> Pnl:
-    """Of a product or a book file: the later price, plus cash paid, less the earlier price."""
+def pnl(
+    trades: Subject,
+    earlier: Market,
+    later: Market,
+    *,
+    scheduler: str | None = None,
+    resume: bool = True,
+    **options: Unpack[Options],
+) -> Pnl:
+    """The later price, plus cash paid, less the earlier price.
+
+    Of a product, or of a book file, which is run as `price_book` runs it.
+    """
     if later.date < earlier.date:
         message = f"the later market is of {later.date}, before the earlier one of {earlier.date}"
         raise error(message, hint="swap them")
-    sampling, markets = Sampling.of(options), (data_of(earlier), data_of(later))
-    question = functools.partial(_explained, markets[0], with_earlier_closes(*markets[::-1]))
-    found = each_trade(trades, question, sampling)
-    sums: dict[str, dict[str, Array]] = defaultdict(dict)
-    rows: list[TradeProfit | FailedTrade] = []
-    for x in found.done:
-        figures = {key: values * x.quantity for key, values in x.answer.items()}
-        sums[x.currency] = {k: sums[x.currency].get(k, 0) + v for k, v in figures.items()}
-        rows.append(
-            TradeProfit(**vars(_profit(figures)), id=x.id, quantity=x.quantity, currency=x.currency)
-        )
-    totals = {code: _profit(sums[code]) for code in sorted(sums)}
-    book = ((), {}) if isinstance(trades, Product) else ((*rows, *found.failed), totals)
-    warnings = (*engine_notice(options, sampling), *found.warnings)
-    if len(totals) != 1:
-        return Pnl(None, {}, None, None, None, *book, warnings)
-    ((code, only),) = totals.items()
-    return Pnl(only.total, only.parts, only.unexplained, only.cash, code, *book, warnings)
+    sampling = Sampling.of(options)
+    completed = with_earlier_closes(data_of(later), data_of(earlier))
+    ask = functools.partial(_explained, data_of(earlier), completed)
+    inputs = fingerprint_of(earlier), fingerprint_of(later)
+    question = Question("pnl", inputs, ask, dict[str, Array])
+    totals = Totals()
+    enter = functools.partial(_trade_profit, totals)
+    ledger = each_trade(trades, question, enter, sampling, scheduler, resume)
+    currencies = {code: _profit(sums) for code, sums in totals.by_currency().items()}
+    is_book = not isinstance(trades, Product)
+    answer = Pnl(
+        total=None,
+        parts={},
+        unexplained=None,
+        cash=None,
+        currency=None,
+        trades=(*ledger.done, *ledger.failed) if is_book else (),
+        currencies=currencies if is_book else {},
+        resumed=ledger.resumed,
+        warnings=(*engine_notice(options, sampling), *left_out(ledger), *ledger.warnings),
+    )
+    if len(currencies) != 1:
+        return answer
+    ((code, only),) = currencies.items()
+    return replace(answer, **vars(only), currency=code)

@@ -17,11 +17,12 @@ from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.answers.workbook import Tab, tab_of
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.desk.holdings import FailedTrade, Subject, each_trade
+from payoffdsl.book.questions import Question
+from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
 from payoffdsl.desk.outlook import Distance, Outlook, flat_paths, outlook
 from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import lowered
-from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.setting import setting_for
 from payoffdsl.product.events import KeyDate, coupon_clauses, events_of
@@ -169,6 +170,7 @@ class Standings(Answer):
     date: datetime.date
     trades: tuple[Standing | FailedTrade, ...]  # the most urgent first
     paths: int
+    resumed: int  # trades taken from an earlier, unfinished run
     warnings: tuple[str, ...]
 
     def _records(self) -> list[dict[str, Any]]:
@@ -233,12 +235,26 @@ def _standing(
     return replace(found, attention=_urgency(found, today)[2])
 
 
+def _named(holding: Holding[Standing]) -> Standing:
+    return replace(holding.answer, id=holding.id, quantity=holding.quantity)
+
+
 @noting_inputs
-def status(trades: Subject, market: Market, **options: Unpack[Options]) -> Standings:
-    """Of a product, or of each trade in a book file."""
+def status(
+    trades: Subject,
+    market: Market,
+    *,
+    scheduler: str | None = None,
+    resume: bool = True,
+    **options: Unpack[Options],
+) -> Standings:
+    """Of a product, or of each trade in a book file, which is run as `price_book` runs it."""
     sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
-    found = each_trade(trades, functools.partial(_standing, market), sampling)
-    done = [replace(x.answer, id=x.id, quantity=x.quantity) for x in found.done]
-    done.sort(key=lambda trade: _urgency(trade, market.date)[:2])
-    warnings = (*engine_notice(options, sampling), *found.warnings)
-    return Standings(market.date, (*found.failed, *done), sampling.paths, warnings)
+    ask = functools.partial(_standing, market)
+    question = Question("status", (fingerprint_of(market),), ask, Standing)
+    ledger = each_trade(trades, question, _named, sampling, scheduler, resume)
+    by_urgency = sorted(ledger.done, key=lambda trade: _urgency(trade, market.date)[:2])
+    warnings = (*engine_notice(options, sampling), *left_out(ledger), *ledger.warnings)
+    return Standings(
+        market.date, (*ledger.failed, *by_urgency), sampling.paths, ledger.resumed, warnings
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -18,11 +17,13 @@ from payoffdsl.answers.tables import Table
 from payoffdsl.answers.workbook import Tab
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import Diagnostic, PayoffError, warning
-from payoffdsl.desk.holdings import FailedTrade, Subject, each_trade
+from payoffdsl.book.questions import Question
+from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
+from payoffdsl.book.totals import Totals, position
 from payoffdsl.desk.valuing import worth
 from payoffdsl.estimate.measurement import on_the_paths_of
 from payoffdsl.inputs.binding import bind
-from payoffdsl.inputs.markets import Market, data_of
+from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product
 from payoffdsl.inputs.scenarios import Mover, Moves, ScenarioSource, read_scenarios
 from payoffdsl.market.records import MarketData
@@ -52,6 +53,7 @@ class Stress(Answer):
     scenarios: tuple[Shock, ...]  # in total, for each currency
     moves: dict[str, dict[str, float]]
     trades: tuple[StressedTrade | FailedTrade, ...]  # of a book
+    resumed: int  # trades taken from an earlier, unfinished run
     warnings: tuple[str, ...]
 
     def _records(self) -> list[dict[str, Any]]:
@@ -91,66 +93,102 @@ class Stress(Answer):
         return tables + [Table("Change by trade", ["id", *self.moves], trades)] * bool(trades)
 
 
+@dataclass(frozen=True)
+class _Revalued:
+    """One unit of a trade in one scenario, by scramble."""
+
+    price: Array
+    change: Array
+    effective_moves: tuple[str, ...]  # those that touch the trade
+
+
 def _shocked(
     market: MarketData,
     scenarios: Mapping[str, Moves],
-    effective: set[tuple[str, str]],
     product: Product,
     sampling: Sampling,
     notes: list[Diagnostic],
-) -> dict[str, tuple[Array, Array]]:
-    """The price and its change. Each move that touches the product is added to `effective`."""
-    mover, found = Mover(product, market), dict[str, tuple[Array, Array]]()
+) -> dict[str, _Revalued]:
+    mover = Mover(product, market)
     today = bind(product, market, sampling.steps)
     sampling = on_the_paths_of(today, sampling)
     start = worth(today, market.date, sampling.part(0, len(scenarios) + 1))
     notes += today.warnings
+    revalued = {}
     for index, (name, moves) in enumerate(scenarios.items(), 1):
         try:
-            effective |= {(name, k) for k, x in moves.items() if mover.moved({k: x}) is not market}
+            effective = tuple(k for k, x in moves.items() if mover.moved({k: x}) is not market)
+            if not effective:
+                revalued[name] = _Revalued(start, start - start, ())
+                continue
             bound = bind(product, mover.moved(moves), sampling.steps)
             price = worth(bound, market.date, sampling.part(index, len(scenarios) + 1))
         except PayoffError as cause:
             raise PayoffError(_within(name, x) for x in cause.diagnostics) from None
         notes += [_within(name, x) for x in bound.warnings if x not in today.warnings]
-        found[name] = price, price - start
-    return found
+        revalued[name] = _Revalued(price, price - start, effective)
+    return revalued
 
 
 def _within(scenario: str, item: Diagnostic) -> Diagnostic:
     return replace(item, message=f"in the scenario `{scenario}`, {item.message}")
 
 
+def _shock(scenario: str, currency: str, price_and_change: Array) -> Shock:
+    price, change = price_and_change
+    return Shock(scenario, currency, estimate_of(price), estimate_of(change))
+
+
+def _stressed(
+    totals: Totals, effective: set[tuple[str, str]], holding: Holding[dict[str, _Revalued]]
+) -> StressedTrade:
+    """Each move that touches the trade is added to `effective`, with its scenario."""
+    pairs = {name: np.array([x.price, x.change]) for name, x in holding.answer.items()}
+    pairs = position(pairs, holding.quantity)
+    shocks = tuple(_shock(name, holding.currency, pair) for name, pair in pairs.items())
+    for name, revalued in holding.answer.items():
+        effective.update((name, move) for move in revalued.effective_moves)
+    totals.add(holding.currency, pairs)
+    return StressedTrade(holding.id, holding.quantity, shocks)
+
+
 @noting_inputs
 def stress(
-    trades: Subject, market: Market, scenarios: ScenarioSource, **options: Unpack[Options]
+    trades: Subject,
+    market: Market,
+    scenarios: ScenarioSource,
+    *,
+    scheduler: str | None = None,
+    resume: bool = True,
+    **options: Unpack[Options],
 ) -> Stress:
-    """Of a product or a book file. `scenarios` is a file, or its layout as dictionaries."""
-    sampling, named, effective = (
-        Sampling.of(options),
-        read_scenarios(scenarios),
-        set[tuple[str, str]](),
-    )
-    found = each_trade(
-        trades, functools.partial(_shocked, data_of(market), named, effective), sampling
-    )
-    sums: dict[tuple[str, str], Any] = defaultdict(int)
-    rows = []
-    for x in found.done:
-        scaled = {name: x.quantity * np.array(pair) for name, pair in x.answer.items()}
-        shocks = (Shock(name, x.currency, *map(estimate_of, pair)) for name, pair in scaled.items())
-        rows.append(StressedTrade(x.id, x.quantity, tuple(shocks)))
-        for name, pair in scaled.items():
-            sums[name, x.currency] += pair
+    """Of a product, or of a book file, which is run as `price_book` runs it.
+
+    `scenarios` is a file, or its layout as dictionaries.
+    """
+    sampling = Sampling.of(options)
+    named = read_scenarios(scenarios)
+    ask = functools.partial(_shocked, data_of(market), named)
+    question = Question("stress", (fingerprint_of(market), named), ask, dict[str, _Revalued])
+    totals = Totals()
+    effective: set[tuple[str, str]] = set()
+    enter = functools.partial(_stressed, totals, effective)
+    ledger = each_trade(trades, question, enter, sampling, scheduler, resume)
     idle = [
         _within(name, warning(f"`{key}` moves nothing")).one_line()
         for name, moves in named.items()
         for key, value in moves.items()
-        if value and found.done and (name, key) not in effective
+        if value and ledger.done and (name, key) not in effective
     ]
+    in_total = tuple(
+        _shock(name, currency, pair)
+        for currency, sums in totals.by_currency().items()
+        for name, pair in sums.items()
+    )
     return Stress(
-        tuple(Shock(*key, *map(estimate_of, pair)) for key, pair in sums.items()),
+        in_total,
         named,
-        () if isinstance(trades, Product) else (*rows, *found.failed),
-        (*engine_notice(options, sampling), *found.warnings, *idle),
+        () if isinstance(trades, Product) else (*ledger.done, *ledger.failed),
+        ledger.resumed,
+        (*engine_notice(options, sampling), *left_out(ledger), *ledger.warnings, *idle),
     )

@@ -11,6 +11,7 @@ import payoffdsl
 from payoffdsl.answers.answer import Answer
 from payoffdsl.cli.options import (
     greeks_option,
+    resume_option,
     scheduler_option,
     simulation_options,
     with_market,
@@ -71,11 +72,7 @@ def compare(methods: Sequence[str], **arguments: Any) -> Answer:
 @click.argument("book")
 @with_market
 @greeks_option
-@click.option(
-    "--resume/--no-resume",
-    default=True,
-    help="Keep results as they arrive, and reuse an unfinished run's.",
-)
+@resume_option
 @simulation_options
 @scheduler_option
 def book(**arguments: Any) -> Answer:

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import closing
+import functools
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Unpack
-
-import numpy as np
 
 from payoffdsl.answers import units
 from payoffdsl.answers.answer import Answer, noting_inputs
@@ -21,19 +15,18 @@ from payoffdsl.answers.records import flattened, plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base import files
 from payoffdsl.base.arrays import Array
-from payoffdsl.base.errors import error
+from payoffdsl.base.errors import Diagnostic
 from payoffdsl.base.files import PathLike
-from payoffdsl.base.identity import digest, version
-from payoffdsl.book.store import Store
-from payoffdsl.book.workers import Group, price_groups
-from payoffdsl.desk.holdings import FailedTrade
+from payoffdsl.book.questions import Question
+from payoffdsl.book.runner import FailedTrade, Holding, each_trade
+from payoffdsl.book.totals import Totals, position
+from payoffdsl.desk.valuing import valued
 from payoffdsl.estimate.pricing import check_greeks
-from payoffdsl.inputs.books import Trade, read_book
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
+from payoffdsl.inputs.products import Product
+from payoffdsl.market.records import MarketData
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
-
-_GROUP_SIZE = 8
 
 
 @dataclass(frozen=True)
@@ -128,27 +121,42 @@ class Book(Answer):
         return tables
 
 
-def _groups(trades: Sequence[Trade], keys: dict[str, str], store: Store) -> list[Group]:
-    groups = []
-    for source, alike in itertools.groupby(trades, lambda trade: trade.source):
-        assert source is not None
-        wanted = list({keys[x.id]: x.terms for x in alike if keys[x.id] not in store}.items())
-        groups += [
-            Group(source, dict(wanted[i : i + _GROUP_SIZE]))
-            for i in range(0, len(wanted), _GROUP_SIZE)
-        ]
-    return groups
-
-
-def _risk_factors(underlyings: Sequence[str], market: Market) -> dict[str, str]:
+def _risk_factor(greek: str, market: MarketData) -> str:
     """Trades may declare a pair in either order. Totals name it in the market's."""
-    order = list(data_of(market).assets)
-    return {
-        f"{kind}.{a}/{b}": f"{kind}.{b}/{a}"
-        for a, b in itertools.combinations(underlyings, 2)
-        for kind in ("correlation", "gamma")
-        if order.index(a) > order.index(b)
+    kind, _, pair = greek.partition(".")
+    if kind not in ("correlation", "gamma"):
+        return greek
+    order = [*market.assets, *market.rates]
+    for place, name in enumerate(order):
+        other = pair.removeprefix(f"{name}/")
+        if other != pair and other in order[:place]:
+            return f"{kind}.{other}/{name}"
+    return greek
+
+
+def _figures(
+    market: MarketData, greeks: str, product: Product, sampling: Sampling, notes: list[Diagnostic]
+) -> dict[str, Array]:
+    figures = valued(product, market, sampling, greeks).figures
+    notes += figures.warnings
+    return figures.by_scramble
+
+
+def _priced(totals: Totals, market: MarketData, holding: Holding[dict[str, Array]]) -> PricedTrade:
+    estimates = {key: estimate_of(values) for key, values in holding.answer.items()}
+    price = estimates.pop("price")
+    by_risk_factor = {
+        _risk_factor(key, market): values
+        for key, values in holding.answer.items()
+        if not key.startswith("term.")
     }
+    totals.add(holding.currency, position(by_risk_factor, holding.quantity))
+    return PricedTrade(holding.id, price, estimates, holding.quantity, holding.currency)
+
+
+def _total(sums: dict[str, Array]) -> CurrencyTotal:
+    estimates = {key: estimate_of(sums[key]) for key in sorted(sums)}
+    return CurrencyTotal(estimates.pop("price"), estimates)
 
 
 @noting_inputs
@@ -165,82 +173,27 @@ def price_book(
 
     With `resume`, results are kept in a hidden file beside the book until every trade is priced.
     """
-    path, sampling = Path(book), Sampling.of(options)
+    sampling = Sampling.of(options)
     check_greeks(greeks)
-    trades, notes = read_book(path)
-    # One fixed order for pricing and for adding up, so that the file's order changes no digit.
-    good = sorted(
-        (x for x in trades if x.source),
-        key=lambda x: (x.source and x.source.text, list(x.terms.items()), x.id),
-    )
-    common = repr(
-        (
-            version(),
-            fingerprint_of(market),
-            sampling.paths,
-            sampling.seed,
-            sampling.engine,
-            sampling.steps,
-            greeks,
-        )
-    )
-    keys = {x.id: digest(common, x.source.text, repr(x.terms)) for x in good if x.source}
-    errors: dict[str, str] = {}
-    priced: dict[str, PricedTrade] = {}
-    sums: dict[str, dict[str, Array]] = defaultdict(dict)
-    warnings = dict.fromkeys([*engine_notice(options, sampling), *notes])
-    with closing(Store(path.with_name(f".{path.name}.resume") if resume else None)) as store:
-        resumed = sum(key in store for key in keys.values())
-        groups = _groups(good, keys, store)
-        done, wanted = 0, sum(len(group.terms) for group in groups)
-        for results in price_groups(groups, market, sampling, greeks, scheduler):
-            errors |= {key: result["error"] for key, result in results.items() if "error" in result}
-            store.put({key: result for key, result in results.items() if "error" not in result})
-            done += len(results)
-            if sampling.progress:
-                sampling.progress(done, wanted)
-        for trade in (trade for trade in good if keys[trade.id] not in errors):
-            result = store.get(keys[trade.id])
-            figures = {key: np.array(values) for key, values in result["figures"].items()}
-            total, renamed = sums[result["currency"]], _risk_factors(result["underlyings"], market)
-            # Trades share their paths, so they are added scramble by scramble.
-            for key in (key for key in figures if not key.startswith("term.")):
-                name = renamed.get(key, key)
-                total[name] = total.get(name, 0.0) + trade.quantity * figures[key]
-            found = {key: estimate_of(values) for key, values in figures.items()}
-            priced[trade.id] = PricedTrade(
-                trade.id, found.pop("price"), found, trade.quantity, result["currency"]
-            )
-            warnings |= dict.fromkeys(result["warnings"])
-    rows = tuple(
-        priced[x.id]
-        if x.source and x.id in priced
-        else FailedTrade(x.id, f"{x.place}: {x.error or errors[keys[x.id]]}")
-        for x in trades
-    )
-    missing = tuple(row.id for row in rows if isinstance(row, FailedTrade))
+    data = data_of(market)
+    ask = functools.partial(_figures, data, greeks)
+    question = Question("book", (fingerprint_of(market), greeks), ask, dict[str, Array])
+    totals = Totals()
+    enter = functools.partial(_priced, totals, data)
+    ledger = each_trade(book, question, enter, sampling, scheduler, resume)
+    warnings = [*engine_notice(options, sampling), *ledger.warnings]
+    missing = tuple(trade.id for trade in ledger.failed)
     if missing:
-        warnings[
-            f"the totals are incomplete: {len(missing)} of {len(rows)} trades could not be priced"
-        ] = None
-    else:
-        store.discard()
-    total_of = Total(not missing, missing, {code: _total(sums[code]) for code in sorted(sums)})
-    spots = {name: float(spot) for name, spot in data_of(market).spots.items()}
+        share = f"{len(missing)} of {len(ledger.rows)}"
+        warnings.append(f"the totals are incomplete: {share} trades could not be priced")
+    currencies = {code: _total(sums) for code, sums in totals.by_currency().items()}
     return Book(
-        rows,
-        total_of,
+        ledger.rows,
+        Total(not missing, missing, currencies),
         sampling.paths,
         sampling.seed,
         sampling.engine,
-        resumed,
+        ledger.resumed,
         tuple(warnings),
-        spots,
+        {name: float(spot) for name, spot in data.spots.items()},
     )
-
-
-def _total(sums: dict[str, Array]) -> CurrencyTotal:
-    found = {key: estimate_of(sums[key]) for key in sorted(sums)}
-    if not all(math.isfinite(x.value + x.stderr) for x in found.values()):
-        raise error("the totals are too large to hold", hint="check the quantities")
-    return CurrencyTotal(found.pop("price"), found)
