@@ -21,9 +21,8 @@ from payoffdsl.book.questions import Question
 from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
 from payoffdsl.book.totals import Totals, position
 from payoffdsl.compiler.cache import Bound
-from payoffdsl.desk.valuing import after_todays_choices, cash_since, worth
-from payoffdsl.estimate.measurement import on_the_paths_of
-from payoffdsl.estimate.pricing import Pricing
+from payoffdsl.desk.revaluing import Revaluer, is_bound_to
+from payoffdsl.desk.valuing import after_todays_choices, cash_since
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, as_of
@@ -115,26 +114,28 @@ class Pnl(Answer):
         return tables[not self.trades :]
 
 
-def _by_greeks(bound: Bound, later: MarketData, sampling: Sampling) -> dict[str, Array]:
+def _by_greeks(greeks: Mapping[str, Array], moves: Mapping[str, float]) -> dict[str, Array]:
     """What the spots' moves come to, by delta, gamma and cross-gamma."""
+    factors = {
+        "delta": {f"delta.{name}": move for name, move in moves.items()},
+        "gamma": {f"gamma.{name}": move * move / 2 for name, move in moves.items()},
+        "cross_gamma": {
+            f"gamma.{a}/{b}": moves[a] * moves[b] for a, b in itertools.combinations(moves, 2)
+        },
+    }
+    return {
+        part: sum((greeks.get(key, _ZERO) * factor for key, factor in each.items()), _ZERO)
+        for part, each in factors.items()
+    }
+
+
+def _spot_moves(bound: Bound, later: MarketData) -> dict[str, float]:
+    """Of the underlyings that have moved."""
     moves = {
         asset.name: later.quotes[asset.spot] - float(bound.inputs[asset.spot])
         for asset in bound.compilation.setting.assets
     }
-    found: Mapping[str, Array] = {}
-    if moves := {name: x for name, x in moves.items() if x}:
-        pricing = Pricing(bound, sampling, "first", check_steps=False, gammas=moves)
-        found = pricing.run().by_scramble
-    terms = {
-        "delta": [(f"delta.{name}", x) for name, x in moves.items()],
-        "gamma": [(f"gamma.{name}", x * x / 2) for name, x in moves.items()],
-        "cross_gamma": [
-            (f"gamma.{a}/{b}", moves[a] * moves[b]) for a, b in itertools.combinations(moves, 2)
-        ],
-    }
-    return {
-        part: sum((found.get(k, _ZERO) * x for k, x in each), _ZERO) for part, each in terms.items()
-    }
+    return {name: move for name, move in moves.items() if move}
 
 
 def _restated(bound: Bound, earlier: MarketData, later: MarketData) -> Iterator[Diagnostic]:
@@ -152,33 +153,42 @@ def _explained(
     notes: list[Diagnostic],
 ) -> dict[str, Array]:
     """One part of the market changes at a time, and the trade is priced again on the same paths."""
-    known: dict[object, Array] = {}
     unaware = as_of(product, earlier.date)
-    sampling = on_the_paths_of(bind(unaware, earlier, sampling.steps), sampling)
-
-    def valued(trade: Product, market: MarketData) -> tuple[Bound, Array]:
-        bound = bind(trade, market, sampling.steps)
-        if (key := (bound.compilation, *bound.inputs.values())) not in known:
-            known[key] = worth(bound, earlier.date, sampling.part(len(known), len(PARTS) + 3))
-        return bound, known[key]
-
-    (first, start), (last, end) = valued(unaware, earlier), valued(product, later)
+    first = bind(unaware, earlier, sampling.steps)
+    last = bind(product, later, sampling.steps)
     notes += [*first.warnings, *last.warnings, *_restated(first, earlier, later)]
+    revaluer = Revaluer(first, sampling, runs=len(PARTS) + 3, also_keeping=[last])
+    start = revaluer.worth(first)
+
     market = aged(earlier, (later.date - earlier.date).days)
     if later.date > earlier.date:
-        unaware = after_todays_choices(unaware, first, sampling, market)
-    waited = valued(unaware, market)[1]
-    bound, now = valued(product, market := with_closes(market, later))
-    parts = {"time": waited - start, "fixings": now - waited, **_by_greeks(bound, later, sampling)}
+        unaware = after_todays_choices(unaware, first, revaluer.sampling, market)
+    waited = revaluer.bind(unaware, market)
+    market = with_closes(market, later)
+    bound = revaluer.bind(product, market)
+    moves = _spot_moves(bound, later)
+    greeks = revaluer.spot_greeks(bound, moves) if moves else {}
+    parts = {
+        "time": revaluer.worth(waited) - start,
+        "fixings": revaluer.worth(bound) - revaluer.worth(waited),
+        **_by_greeks(greeks, moves),
+    }
+
     for part in PARTS:
-        before, now = now, valued(product, market := with_part(market, later, part))[1]
-        parts |= {} if part == "spot" else {part: now - before}
-    cash = _ZERO + cash_since(last, earlier.date)
+        before = bound
+        market = with_part(market, later, part)
+        if is_bound_to(last, product, market):
+            bound = last
+        elif not is_bound_to(before, product, market):
+            bound = revaluer.bind(product, market)
+        if part != "spot":
+            parts[part] = revaluer.worth(bound) - revaluer.worth(before)
+    total = revaluer.worth(last) - start
     return {
         **parts,
-        "unexplained": end - start - sum(parts.values()),
-        "total": end - start,
-        "cash": cash,
+        "unexplained": total - sum(parts.values()),
+        "total": total,
+        "cash": _ZERO + cash_since(last, earlier.date),
     }
 
 

@@ -20,8 +20,7 @@ from payoffdsl.base.errors import Diagnostic, PayoffError, warning
 from payoffdsl.book.questions import Question
 from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
 from payoffdsl.book.totals import Totals, position
-from payoffdsl.desk.valuing import worth
-from payoffdsl.estimate.measurement import on_the_paths_of
+from payoffdsl.desk.revaluing import Revaluer
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product
@@ -111,18 +110,15 @@ def _shocked(
 ) -> dict[str, _Revalued]:
     mover = Mover(product, market)
     today = bind(product, market, sampling.steps)
-    sampling = on_the_paths_of(today, sampling)
-    start = worth(today, market.date, sampling.part(0, len(scenarios) + 1))
+    revaluer = Revaluer(today, sampling, runs=len(scenarios) + 1)
+    start = revaluer.worth(today)
     notes += today.warnings
     revalued = {}
-    for index, (name, moves) in enumerate(scenarios.items(), 1):
+    for name, moves in scenarios.items():
         try:
             effective = tuple(k for k, x in moves.items() if mover.moved({k: x}) is not market)
-            if not effective:
-                revalued[name] = _Revalued(start, start - start, ())
-                continue
-            bound = bind(product, mover.moved(moves), sampling.steps)
-            price = worth(bound, market.date, sampling.part(index, len(scenarios) + 1))
+            bound = bind(product, mover.moved(moves), sampling.steps) if effective else today
+            price = revaluer.worth(bound)
         except PayoffError as cause:
             raise PayoffError(_within(name, x) for x in cause.diagnostics) from None
         notes += [_within(name, x) for x in bound.warnings if x not in today.warnings]

@@ -85,16 +85,25 @@ def kind_of(axis: str) -> str | None:
 
 
 def _correlations(market: MarketData, names: Sequence[str], only: str, value: float) -> MarketData:
-    found = dict(market.correlations)
+    shifted: dict[frozenset[str], float] = {}
+    before: Quotes = {}
     for pair in itertools.combinations(names, 2):
-        usual = found.get(frozenset(pair), market.default_correlation)
-        if usual is not None and only in ("", *pair, "/".join(pair), "/".join(pair[::-1])):
+        usual = market.correlations.get(frozenset(pair), market.default_correlation)
+        spellings = "/".join(pair), "/".join(pair[::-1])
+        if usual is not None and only in ("", *pair, *spellings):
             if abs(value) > 2:
                 raise error(
                     f"a correlation cannot be shifted by {value:g}", hint="write 10% or 0.1"
                 )
-            found[frozenset(pair)] = min(max(usual + value, -1), 1)
-    return replace(market, correlations=found) if found else market
+            shifted[frozenset(pair)] = min(max(usual + value, -1), 1)
+            before |= {f"correlation.{spelling}": usual for spelling in spellings}
+    if not shifted:
+        return market
+    return replace(
+        market,
+        correlations={**market.correlations, **shifted},
+        unmoved={**before, **(market.unmoved or market.quotes)},
+    )
 
 
 def moved(
@@ -192,6 +201,10 @@ def aged(market: MarketData, days: float) -> MarketData:
             old, vol=vol, dividend_yield=curve(old.dividend_yield), cash_dividends=dividends
         )
 
+    unmoved = None
+    if market.unmoved:
+        before = replace(market, quotes={**market.quotes, **market.unmoved}, unmoved=None)
+        unmoved = aged(before, days).quotes
     levels = {name: Fraction(str(quotes[x.spot])) for name, x in market.assets.items()}
     return replace(
         market,
@@ -201,7 +214,7 @@ def aged(market: MarketData, days: float) -> MarketData:
         fx_vols={pair: curve(x) for pair, x in market.fx_vols.items()},
         lmm={code: replace(x, vol=curve(x.vol)) for code, x in market.lmm.items()},
         quotes=quotes,
-        unmoved=None,
+        unmoved=unmoved,
         closes_today={**market.todays_rates, **levels},
         earlier=market,
     )

@@ -94,7 +94,7 @@ class MarketData:
     places: Mapping[str, Span]  # of the sections, for messages
     warnings: tuple[Diagnostic, ...]
     doubts: Mapping[str, Diagnostic]  # by underlying, for the products that use it
-    unmoved: Mapping[str, float] | None = None  # the quotes as read, if a ladder has moved them
+    unmoved: Mapping[str, float] | None = None  # quotes whose steps and kernel are to be kept
     ends: Mapping[str, datetime.date] = field(default_factory=dict)  # of QuantLib's curves
     floating: Mapping[str, Rate] = field(default_factory=dict)  # the underlyings that are rates
     todays_rates: Mapping[str, Fraction] = field(default_factory=dict)  # theirs, on the curve

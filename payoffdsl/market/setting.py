@@ -101,8 +101,11 @@ def looks_like_a_pair(name: str) -> bool:
 
 
 def unmoved(inputs: Mapping[str, Number], market: MarketData) -> Known | None:
-    """The inputs as they were read, if a ladder has moved this market."""
-    return Known({**inputs, **market.unmoved}) if market.unmoved else None
+    """The inputs as they were before this market was moved, if that changed any of them."""
+    if not market.unmoved:
+        return None
+    before = {key: market.unmoved.get(key, value) for key, value in inputs.items()}
+    return Known(before) if before != inputs else None
 
 
 def vol_shifted(asset: Asset, quotes: Mapping[str, Number], shift: float) -> dict[str, float]:
