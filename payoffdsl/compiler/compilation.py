@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from payoffdsl.base.garbage import uncollected
 from payoffdsl.compiler.trials import ranges_in
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
@@ -98,7 +99,8 @@ class Compilation:
         """Something more that is built on this graph, once. Only one thread builds at a time."""
         with self.lock:
             if key not in self._extras:
-                self._extras[key] = build()
+                with uncollected():
+                    self._extras[key] = build()
             built: T = self._extras[key]
             return built
 

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
+from payoffdsl.base.garbage import uncollected
 from payoffdsl.compiler.compilation import Compilation, Due, present_value, with_moved_discounts
 from payoffdsl.compiler.trials import ranges_in, sampler
 from payoffdsl.graph.facts import Known
@@ -30,6 +31,7 @@ from payoffdsl.rights.policy import Policy
 from payoffdsl.syntax import tree
 
 
+@uncollected()
 def compile_product(
     file: tree.File,
     market: MarketData,
@@ -65,6 +67,7 @@ def finer(usual: Compilation) -> Compilation:
     )
 
 
+@uncollected()
 def _from_payoff(
     payoff: Payoff,
     setting: Setting,
@@ -103,7 +106,8 @@ def _from_payoff(
 
     # jumps: payments -> Treated, with their jumps integrated out along the line...
     moved, discounts = with_moved_discounts(payments, due, simulation)
-    treated = remove_jumps(moved, simulation, facts, ranges_in(simulation), bool(decisions))
+    ranges, earlier = ranges_in(simulation), coarser.treated if coarser else None
+    treated = remove_jumps(moved, simulation, facts, ranges, bool(decisions), earlier)
     # ...and Boundaries, to be searched for the payments that the line cannot take
     boundaries = boundaries_of(
         present_value(graph, discounts, treated.left_to_search), simulation, facts

@@ -17,6 +17,7 @@ from payoffdsl.engines.program import Bindings, Kernel, Program, Rows
 from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
+from payoffdsl.graph.subroutines import evaluated
 
 _RECORDING = threading.Lock()
 
@@ -102,10 +103,7 @@ class AadcKernel(Kernel):
                 x.mark_as_input() if node.op == Op.INPUT else x.mark_as_input_no_diff()
             )
         for node in program.steps:
-            if node.op == Op.CONST:
-                values[node] = float(node.value)
-            else:
-                values[node] = _OPERATIONS[node.op](*[values[arg] for arg in node.args])
+            values[node] = evaluated(node, [values[arg] for arg in node.args], _OPERATIONS)
         marked = {
             node: _active(values[node]).mark_as_output() for node in dict.fromkeys(program.outputs)
         }

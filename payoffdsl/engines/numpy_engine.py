@@ -19,6 +19,7 @@ from payoffdsl.graph.derived import Derived, Deriver
 from payoffdsl.graph.exact import horner
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
+from payoffdsl.graph.subroutines import evaluated, finished_after
 
 _BUMP = 2e-6
 _CACHE_NUMBERS, _MEMORY_NUMBERS = 60_000, 20_000_000
@@ -92,18 +93,21 @@ _BUMPED_OPERATIONS = OPERATIONS | {
 }
 
 
+def _arrays_held(node: Node) -> int:
+    if node.static or not node.args:
+        return 0
+    if node.op == Op.CALL:
+        return int(node.value.width)
+    return len(node.args) if node.op == Op.VECTOR else 1
+
+
 class NumpyKernel(Kernel):
     def __init__(self, program: Program) -> None:
         self.program = program
-        last_use = {arg: index for index, node in enumerate(program.steps) for arg in node.args}
-        for output in program.outputs:
-            last_use.pop(output, None)
-        self._finished: list[list[Node]] = [[] for _ in program.steps]
-        for node, index in last_use.items():
-            self._finished[index].append(node)
+        self._finished = finished_after(program.steps, program.outputs)
         live = self._most_live = 1
         for node, finished in zip(program.steps, self._finished, strict=True):
-            live += (not node.static) - sum(bool(x.args) and not x.static for x in finished)
+            live += _arrays_held(node) - sum(map(_arrays_held, finished))
             self._most_live = max(self._most_live, live)
 
     def _run(self, start: Mapping[Node, Any], rows: Rows, copies: int) -> Array:
@@ -119,10 +123,7 @@ class NumpyKernel(Kernel):
             )
             with np.errstate(all="ignore"):
                 for node, finished in zip(program.steps, self._finished, strict=True):
-                    if node.args:
-                        values[node] = operations[node.op](*[values[arg] for arg in node.args])
-                    else:
-                        values[node] = float(node.value)
+                    values[node] = evaluated(node, [values[arg] for arg in node.args], operations)
                     for done in finished:
                         del values[done]
             for result, output in zip(results, program.outputs, strict=True):

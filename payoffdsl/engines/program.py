@@ -9,7 +9,8 @@ from typing import Protocol
 from payoffdsl.base.arrays import Array
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHECKED, DERIVED, INPUT, RANDOM, Node
-from payoffdsl.graph.ops import Op, Primitive
+from payoffdsl.graph.ops import CALLING, Op, Primitive
+from payoffdsl.graph.subroutines import cost_of
 from payoffdsl.graph.walk import postorder, rewrite
 
 # Sums that are equal on paper may differ in their last binary digits. They must compare as equal.
@@ -39,7 +40,7 @@ class Program:
     @property
     def size(self) -> int:
         """The operations that one path costs."""
-        return len(self.steps)
+        return sum(map(cost_of, self.steps))
 
     def bind(self, known: Known) -> Bindings:
         return Bindings({node: float(known(node)) for node in (*self.inputs, *self.fixed)}, known)
@@ -100,6 +101,8 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
             raise AssertionError(f"an earlier stage left {node} in the graph")
         case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL:
             return None
+        case Op.CALL | Op.PARAMETER | Op.VECTOR | Op.ENTRY:
+            return None
     _: Primitive = node.op  # a new operation that no engine has fails the type check here
     return None
 
@@ -110,13 +113,13 @@ def in_primitives(roots: Sequence[Node]) -> list[Node]:
 
 def program_of(outputs: Sequence[Node]) -> Program:
     program = Program([], in_primitives(outputs), [], [], [])
+    kinds = {Op.INPUT: program.inputs, Op.NORMAL: program.normals}
 
     def is_step(node: Node) -> bool:
-        if node.op == Op.CONST or (
-            node.args and (node.flags & (RANDOM | INPUT) or node.is_condition)
-        ):
+        if node.op == Op.CONST or (node.args and node.flags & (RANDOM | INPUT)):
             return True
-        kinds = {Op.INPUT: program.inputs, Op.NORMAL: program.normals}
+        if node.op in CALLING or (node.args and node.is_condition):
+            return True
         kinds.get(node.op, program.fixed).append(node)
         return False
 

@@ -100,6 +100,8 @@ def _operation(op: Op) -> Callable[..., Any] | None:
             return lambda position, *entries: entries[int(position)]
         case Op.CONST | Op.INPUT | Op.KNOWN | Op.NORMAL | Op.LEVEL | Op.DISCOUNT:
             return None
+        case Op.CALL | Op.PARAMETER | Op.VECTOR | Op.ENTRY:
+            return None  # see `subroutines.evaluated`
         case Op.EXTREME | Op.RISING:
             return lambda x: x
         case Op.CHOICE:
@@ -109,13 +111,13 @@ def _operation(op: Op) -> Callable[..., Any] | None:
     assert_never(op)
 
 
-_OPERATIONS = {op: operation for op in Op if (operation := _operation(op))}
+OPERATIONS = {op: operation for op in Op if (operation := _operation(op))}
 
 
 def apply(op: Op, values: Sequence[Any]) -> Any:
     """Raises ArithmeticError outside an operation's domain, and OverflowError past the limit."""
     try:
-        result = _OPERATIONS[op](*values)
+        result = OPERATIONS[op](*values)
     except ValueError as cause:
         raise ArithmeticError(op) from cause
     if type(result) is Fraction:

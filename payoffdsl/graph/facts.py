@@ -11,7 +11,8 @@ from payoffdsl.graph import exact
 from payoffdsl.graph.derived import Derivation, Derived, Deriver
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.nodes import Node
-from payoffdsl.graph.ops import Op
+from payoffdsl.graph.ops import CALLING, Op
+from payoffdsl.graph.subroutines import evaluated
 from payoffdsl.graph.walk import Recursion, leaves
 
 T = TypeVar("T", bound=Hashable)
@@ -55,13 +56,15 @@ class Known:
         return self.once(deriver, deriver.derive)
 
     def __call__(self, node: Node) -> Any:
+        if isinstance(node.value, Derived):
+            return float(self.derivation(node.value.deriver).values[node.value.row])
         return node.value if node.op == Op.CONST else self._values(node)
 
     def _evaluate(self, node: Node) -> Generator[Node, Any, Any]:
         if isinstance(node.value, Node):
             return (yield node.value)
         if isinstance(node.value, Derived):
-            return float(self.derivation(node.value.deriver).values[node.value.row])
+            return self(node)
         if not node.args:
             return node.value if node.op == Op.CONST else self.inputs[node.value]
         if node.op == Op.SELECT:
@@ -69,6 +72,8 @@ class Known:
         values = []
         for arg in node.args:
             values.append((yield arg))
+        if node.op in CALLING:
+            return evaluated(node, values, exact.OPERATIONS)
         try:
             return exact.apply(node.op, values)
         except ArithmeticError as cause:

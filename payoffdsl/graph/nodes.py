@@ -22,6 +22,7 @@ _OWN_FLAGS = {
     Op.DISCOUNT: RANDOM | DISCOUNT,
     Op.NORMAL: RANDOM | NORMAL,
     Op.INPUT: INPUT,
+    Op.PARAMETER: RANDOM,
     Op.CHOICE: RANDOM | CHOSEN,
     # Engines never see these; each is spelt out in simpler operations first.
     Op.GE: DERIVED,
@@ -144,6 +145,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple[object, ...], Node] = {}
         self.origins: dict[Node, Origin] = {}
+        self._numbers: dict[float, Node] = {}  # spares making and hashing a fraction each time
         self.true, self.false = self.const(True), self.const(False)
         self.zero, self.one = self.const(0), self.const(1)
 
@@ -167,10 +169,14 @@ class Graph:
         return self.intern(op, (), value)
 
     def const(self, value: float | Fraction) -> Node:
-        if type(value) is not bool and type(value) is not Fraction:
+        if type(value) is bool or type(value) is Fraction:
+            return self.intern(Op.CONST, (), value)
+        node = self._numbers.get(value)
+        if node is None:
             whole = isinstance(value, int) or (-(2**53) < value < 2**53 and value == int(value))
-            value = Fraction(int(value)) if whole else float(value)
-        return self.intern(Op.CONST, (), value)
+            node = self.intern(Op.CONST, (), Fraction(int(value)) if whole else float(value))
+            self._numbers[value] = node
+        return node
 
     def lift(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else self.const(value)
@@ -188,6 +194,8 @@ class Graph:
                 return self.both(*args)
             case Op.SELECT:
                 return self.select(*args)
+            case Op.CALL | Op.VECTOR | Op.ENTRY:
+                return self.intern(op, args, value)
             case Op.NOT | Op.LOG if args[0].op == {Op.NOT: Op.NOT, Op.LOG: Op.EXP}[op]:
                 return args[0].args[0]
             case Op.DIV if args[1].equals(1):

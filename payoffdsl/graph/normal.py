@@ -13,6 +13,7 @@ from statistics import NormalDist
 import numpy as np
 
 from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.subroutines import subroutine
 
 FAR = 8.0  # standard deviations past which nothing is left to count
 _PEAK = 1 / math.sqrt(2 * math.pi)
@@ -53,6 +54,7 @@ def _quantile() -> Fit:
     return Fit(depth, math.log(2) ** 0.25, (-math.log(_RAREST)) ** 0.25, 17)
 
 
+@subroutine
 def cdf(x: Node) -> Node:
     """The polynomial is kept out of the reverse pass: the density carries the sensitivity."""
     held = x.held()
@@ -63,6 +65,7 @@ def cdf(x: Node) -> Node:
     return value + bell * _PEAK * (x - held)
 
 
+@subroutine
 def inverse_cdf(p: Node) -> Node:
     held = p.held()
     side = held.test(0.5).select(1, -1)

@@ -37,6 +37,11 @@ class Op(Enum):
     POLYNOMIAL = "polynomial"  # (x, coefficients from the constant up...)
     LOOKUP = "lookup"  # (position, entries...)
 
+    CALL = "call"  # its value is a `Subroutine`; it gives a number or a vector
+    PARAMETER = "parameter"  # inside a subroutine: one argument of the call
+    VECTOR = "vector"  # its arguments, as one argument or result of a call
+    ENTRY = "entry"  # of a vector; its value is the index
+
     GE = "ge"  # `a >= b`, the only comparison, and an indicator where it depends on the path
     POW = "pow"
     ROUND = "round"  # to a whole number; sensitivities pass through it
@@ -53,7 +58,8 @@ class Op(Enum):
     __hash__ = object.__hash__  # Enum's own is slow, and every node is looked up by its op
 
 
-# What engines have. The others are spelt out in these, or replaced by a model or by `jumps`.
+CALLING = (Op.CALL, Op.VECTOR, Op.ENTRY)
+# The arithmetic that engines have. The rest is spelt out in it, or replaced by an earlier stage.
 Primitive = Literal[
     Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.MIN, Op.MAX, Op.EXP, Op.LOG, Op.SQRT, Op.STEP,
     Op.TEST, Op.AND, Op.NOT, Op.SELECT, Op.DOT, Op.POLYNOMIAL, Op.LOOKUP,

@@ -45,7 +45,7 @@ class Expander:
     def __init__(self, simulation: Simulation, facts: Facts) -> None:
         self.simulation, self.graph, self.facts = simulation, simulation.graph, facts
         self.polynomial = Recursion(self._expand)  # None where there is no such form
-        self._moves = Recursion(self._is_moved)
+        self.moves = Recursion(self._is_moved)
         self._logarithm = Recursion(self._as_logarithm)
 
     def _is_moved(self, node: Node) -> Generator[Node, bool, bool]:
@@ -59,7 +59,7 @@ class Expander:
         return not node.args
 
     def _expand(self, node: Node) -> Generator[Node, Polynomial | None, Polynomial | None]:
-        if not self._moves(node):
+        if not self.moves(node):
             return {_ONE: node}
         if node.op == Op.EXP:
             return self.exponential(node.args[0])
@@ -107,7 +107,7 @@ class Expander:
         return {found[0]: found[1].exp()} if found else None
 
     def _as_logarithm(self, node: Node) -> Generator[Node, _Logarithm | None, _Logarithm | None]:
-        if not self._moves(node):
+        if not self.moves(node):
             return _ONE, node
         if node.op == Op.LOG:
             (monomial, scale), *others = (self.polynomial(node.args[0]) or {_ONE: node}).items()

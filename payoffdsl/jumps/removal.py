@@ -23,17 +23,28 @@ _MOST_KINKS = 12  # each one costs a point drawn on the line, with every level t
 class Treated:
     """Each list has one entry for each payment."""
 
-    split: list[Node]  # as written, but with the simplest comparisons
+    written: Sequence[Node]
+    split: list[Node]  # with the simplest comparisons
     values: list[Node]  # with the same expectation, and no jumps unless `searched`
     searched: list[bool]
     roots: dict[Node, Root]  # by comparison
     merged_roots: int
     unconverged: Node  # how many Newton roots fell short on this path
+    splitter: Splitter
 
     @property
     def left_to_search(self) -> list[Node]:
         pairs = zip(self.split, self.searched, strict=True)
         return [payment if searched else payment.graph.zero for payment, searched in pairs]
+
+
+def _split(payments: Sequence[Node], facts: Facts, ranges: Ranges) -> tuple[list[Node], Splitter]:
+    stairs = coarse_steps(payments, facts, ranges)
+    splitter = Splitter(facts, {node.graph.origins.get(node) for node in stairs})
+    split = in_context(splitter.split(payments))
+    if coarse := coarse_steps(split, facts, ranges):  # those that are left are in amounts
+        split = splitter.split(with_coarse_steps(split, coarse))
+    return split, splitter
 
 
 def remove_jumps(
@@ -42,15 +53,16 @@ def remove_jumps(
     facts: Facts,
     ranges: Ranges,
     together: bool = False,
+    earlier: Treated | None = None,
 ) -> Treated:
-    """`together` searches all payments or none: at an exercise boundary, their jumps cancel."""
-    origins = simulation.graph.origins
-    splitter = Splitter(
-        facts, {origins.get(node) for node in coarse_steps(payments, facts, ranges)}
-    )
-    split = in_context(splitter.split(payments))
-    if coarse := coarse_steps(split, facts, ranges):  # those that are left are in amounts
-        split = splitter.split(with_coarse_steps(split, coarse))
+    """`together` searches all payments or none: at an exercise boundary, their jumps cancel.
+
+    `earlier` is the same product under other time steps. Splitting does not depend on those.
+    """
+    if earlier and earlier.written == payments:
+        split, splitter = earlier.split, earlier.splitter
+    else:
+        split, splitter = _split(payments, facts, ranges)
     finder = RootFinder(simulation, facts)
     integrator = LineIntegrator(finder, splitter, _few_kinks(split))
     averaged = without_fine_steps(split, facts)
@@ -67,9 +79,8 @@ def remove_jumps(
     unconverged = simulation.graph.total(
         x for root, x in finder.solver.unconverged.items() if root in used
     )
-    return Treated(
-        split, values, searched, integrator.roots, integrator.merged_roots(), unconverged
-    )
+    roots, merged_roots = integrator.roots, integrator.merged_roots()
+    return Treated(payments, split, values, searched, roots, merged_roots, unconverged, splitter)
 
 
 def _with_slopes_of(value: Node, smooth: Node) -> Node:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Hashable
 
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.jumps.polynomials import Expander, Monomial, Polynomial, times
-from payoffdsl.jumps.solving import Root, Solver
+from payoffdsl.jumps.solving import Root, Solver, barrier_root
 from payoffdsl.models.simulation import Simulation
 
 _LEAST_COEFFICIENT = 1e-100
@@ -22,6 +23,7 @@ class RootFinder:
         self.facts = facts
         self.solver = Solver(simulation)
         self._expander = Expander(simulation, facts)
+        self._barriers: dict[Hashable, tuple[Node, bool]] = {}  # by pattern: its log, and `rising`
 
     def _trend(self, monomial: Monomial) -> int | None:
         """A straight level moves more than its underlying's earlier ones, so later over earlier
@@ -41,6 +43,28 @@ class RootFinder:
 
     def root(self, comparison: Node) -> Root | bool | None:
         """True or false if it never changes. None if the line is no way to find out."""
+        pattern, leaf = self._pattern(comparison)
+        if leaf and pattern in self._barriers:
+            return barrier_root(self.simulation.level(leaf), *self._barriers[pattern])
+        root = self._solved(comparison)
+        if leaf and isinstance(root, Root) and root.barrier:
+            self._barriers[pattern] = root.barrier[1], root.rising
+        return root
+
+    def _pattern(self, comparison: Node) -> tuple[Hashable, Node | None]:
+        """For one that the line moves through a single level: all of it but that level's date, and
+        the level. Every day of a barrier has the same pattern, so its algebra is done once."""
+        moves, node = self._expander.moves, comparison
+        pattern: list[object] = []
+        while node.args:
+            moving = [arg for arg in node.args if not arg.static and moves(arg)]
+            if len(moving) != 1:
+                return None, None
+            pattern += [node.op, *(None if arg is moving[0] else arg for arg in node.args)]
+            node = moving[0]
+        return ((*pattern, node.value[0]), node) if node.op == Op.LEVEL else (None, None)
+
+    def _solved(self, comparison: Node) -> Root | bool | None:
         if (formula := comparison.args[0]).op == Op.RISING:
             return self.solver.root_of_rising(formula.args[0] - comparison.args[1])
         if (sides := self._sides(comparison)) is None:

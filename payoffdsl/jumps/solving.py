@@ -8,11 +8,13 @@ from typing import NamedTuple
 from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, Node
 from payoffdsl.graph.normal import FAR
 from payoffdsl.graph.ops import Op
+from payoffdsl.graph.subroutines import subroutine
 from payoffdsl.graph.walk import leaves
 from payoffdsl.jumps import closed_forms
 from payoffdsl.jumps.polynomials import Monomial
 from payoffdsl.jumps.unwarping import warped
-from payoffdsl.models.levels import Extreme, Level
+from payoffdsl.models.charts import Blend
+from payoffdsl.models.levels import Extreme, Lean, Level
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.models.warps import Warp
 
@@ -46,8 +48,7 @@ class Solver:
         levels = [level for _, factors in products for level, _ in factors]
         if len(levels) == 1:
             ((constant, ((level, power),)),) = products
-            barrier = -constant / power
-            return Root(_reaching(level, barrier), rising, "closed form", (level, barrier))
+            return barrier_root(level, -constant / power, rising)
         if any(isinstance(level, Extreme) for level in levels):
             return None
         if all(level.is_straight for level in levels):
@@ -137,17 +138,33 @@ def _in_order(monomial: Monomial) -> list[tuple[Node, Node]]:
     return sorted(monomial, key=lambda item: item[0].serial)
 
 
+def barrier_root(level: Level | Extreme, barrier: Node, rising: bool) -> Root:
+    return Root(_reaching(level, barrier), rising, "closed form", (level, barrier))
+
+
 def _reaching(level: Level | Extreme, barrier: Node) -> Node:
     """The distance at which one level's log reaches a barrier."""
     if isinstance(level, Extreme):
         return warped(_bridge_root(level, barrier), level.end.track.warp)
-    base, slope, warp = level.track
-    return warped(closed_forms.root("barrier", a=base, b=slope, c=level.place_of(barrier)), warp)
+    base, slope, warp, lean = level.track
+    place = level.chart.blended_place(level.moment, barrier)
+    return warped(_close_root(*place, base, slope, *(lean or ())), warp)
+
+
+@subroutine
+def _close_root(
+    first: Node, last: Node, elapsed: Node, base: Node, slope: Node, *lean: Node
+) -> Node:
+    """Where base + slope × u reaches the barrier's place. A daily barrier calls it for each day."""
+    if lean:
+        base, slope = Lean(*lean).applied(base, slope)
+    return closed_forms.root("barrier", a=base, b=slope, c=Blend(first, last, elapsed).value)
 
 
 def _bridge_root(level: Extreme, barrier: Node) -> Node:
-    start, end = level.start.track, level.end.track
-    first, last = (x.track.base - x.place_of(barrier) for x in (level.start, level.end))
+    start, end = level.start.track.upright, level.end.track.upright
+    first = start.base - level.start.place_of(barrier)
+    last = end.base - level.end.place_of(barrier)
     if start.slope is barrier.graph.zero:
         # From the wrong side of the barrier, the root runs off to infinity, as it should.
         first = first.min(-1e-12) if level.side > 0 else first.max(1e-12)

@@ -6,12 +6,12 @@ A daily barrier then needs one inverse for each warp, and not one for each day.
 
 from __future__ import annotations
 
-import functools
 from collections import Counter, defaultdict
 from collections.abc import Collection, Generator
 
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.graph.subroutines import merged
 from payoffdsl.graph.walk import Recursion, postorder
 from payoffdsl.models.warps import Warp
 
@@ -32,7 +32,6 @@ def unwarper(ends: Collection[Node]) -> Recursion[Node, Node]:
             return warp.root(end.args[0])
         if end.op not in (Op.MIN, Op.MAX):
             return end
-        merge = functools.partial(end.graph.make, end.op)
         by_warp: dict[Warp, list[Node]] = defaultdict(list)
         distances, pending = [], list(end.args)
         while pending:
@@ -43,9 +42,7 @@ def unwarper(ends: Collection[Node]) -> Recursion[Node, Node]:
                 by_warp[part.value].append(part.args[0])
             else:
                 distances.append((yield part))
-        distances += [
-            x.root(functools.reduce(merge, values[::-1])) for x, values in by_warp.items()
-        ]
-        return functools.reduce(merge, distances[::-1])
+        distances += [x.root(merged(end.op, values[::-1])) for x, values in by_warp.items()]
+        return merged(end.op, distances[::-1])
 
     return Recursion(step)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +42,35 @@ class Moment(NamedTuple):
     before_cash: bool = False
 
 
+class Turn(NamedTuple):
+    """From the place at the end of a leg to that at the start of the next. It is a function and its
+    further arguments, so that one subroutine can apply it at every point of the line."""
+
+    function: Callable[..., Node]
+    arguments: tuple[object, ...]
+
+    def __call__(self, place: Node) -> Node:
+        return self.function(place, *self.arguments)
+
+
+class Blend(NamedTuple):
+    """A number that is linear in time over a leg."""
+
+    first: Node
+    last: Node
+    elapsed: Node  # the share of the leg that has passed
+
+    @staticmethod
+    def constant(value: Node) -> Blend:
+        return Blend(value, value.graph.zero, value.graph.zero)
+
+    @property
+    def value(self) -> Node:
+        if self.elapsed is self.first.graph.zero:
+            return self.first
+        return self.first + (self.last - self.first) * self.elapsed
+
+
 class Ruler:
     """What a `Level` needs of a chart. On this plainest one, the place is the log of the level."""
 
@@ -57,11 +87,24 @@ class Ruler:
     def place(self, moment: Moment, log: Node) -> Node:
         return log
 
+    def blended_place(self, moment: Moment, log: Node) -> Blend:
+        """The same place, in parts of which the days of a leg may share two."""
+        return Blend.constant(self.place(moment, log))
+
+
+def _log_of(level: Node, spot: Node) -> Node:
+    return level.max(spot * _NOTHING).log()
+
+
+def _after_cash(place: Node, change: Node, spot: Node) -> Node:
+    return _log_of(place.exp() + change, spot)
+
 
 class Chart(Ruler):
     """Of one leg."""
 
     slack = 1.0  # how many times the usual miss along the line is allowed
+    is_eased = False  # whether `eased` does anything
 
     def __init__(self, cash: Cash, resolution: Resolution) -> None:
         super().__init__(cash.asset.name)
@@ -77,7 +120,7 @@ class Chart(Ruler):
         """What a step adds to the place, given what a random rate `earned` beyond its curve."""
         return self.curves.carry(self.asset, *step) + earned
 
-    def turn(self, leg: int, place: Node) -> Node:
+    def turn(self, leg: int) -> Turn:
         raise NotImplementedError
 
     def eased(self, leg: int, place: Node) -> Node:
@@ -88,7 +131,7 @@ class Chart(Ruler):
         return eased
 
     def _log_of(self, level: Node) -> Node:
-        return level.max(self.spot * _NOTHING).log()
+        return _log_of(level, self.spot)
 
 
 class CashChart(Chart):
@@ -96,6 +139,8 @@ class CashChart(Chart):
 
     A leg's points of decrement are taken half at each end, and put right on the days between.
     """
+
+    is_eased = True
 
     def __init__(self, cash: Cash, resolution: Resolution) -> None:
         super().__init__(cash, resolution)
@@ -120,10 +165,10 @@ class CashChart(Chart):
     def start(self) -> Node:
         return self.place(Moment(0, 0.0), self.spot.log())
 
-    def turn(self, leg: int, place: Node) -> Node:
+    def turn(self, leg: int) -> Turn:
         time = self.edges[leg + 1]
         change = self._excess(Moment(leg, time)) - self._excess(Moment(leg + 1, time))
-        return self._log_of(place.exp() + change)
+        return Turn(_after_cash, (change, self.spot))
 
     def is_plain(self, moment: Moment) -> bool:
         return self._excess(moment).equals(0)

@@ -34,11 +34,17 @@ class Driver:
 
 
 class Move(NamedTuple):
-    """The change of a place over one step, apart from its chart's drift."""
+    """Over one step a place changes by its chart's drift, plus drift + vol × √years × a shock.
 
-    change: Node
-    variance: Node
-    vol: Node  # d(change)/d(the driver that is on the line), which that driver must not affect
+    That shock is the spot driver's, which the line moves. No field may depend on it.
+    """
+
+    drift: Node
+    variance: Node  # over the step, from all drivers
+    vol: Node
+
+    def change(self, step: Step, shock: Node) -> Node:
+        return self.drift + self.vol * math.sqrt(step.years) * shock
 
 
 class Diffusion(ABC):
@@ -149,5 +155,4 @@ class BlackScholes(Diffusion):
         self._variances.setdefault(self.curves.forward_variance(self.curve, step), step)
         vol = self.curves.forward_vol(self.curve, step)
         variance = vol * vol * step.years
-        noise = vol * math.sqrt(step.years) * shocks[self.spot_driver]
-        return Move(noise - variance * (self.measure / 2), variance, vol)
+        return Move(variance * (-self.measure / 2), variance, vol)

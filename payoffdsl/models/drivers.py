@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,15 +64,18 @@ class Drivers:
             for driver, row in zip(self.all, self.factor, strict=True)
         }
 
-    def shocks(self, step: Step, normals: Sequence[Node]) -> dict[Driver, Node]:
-        """Correlated shocks. Seen from the product's currency, a foreign driver has a drift."""
-        shocks = self.mixed(normals)
-        for name, quanto in self.curves.setting.quantos:
-            pull = self.correlation(name, quanto.pair) * self.curves.forward_vol(quanto.vol, step)
-            for driver in self.all:
-                if driver.name == name:
-                    shocks[driver] -= pull * driver.share * (quanto.sign * math.sqrt(step.years))
-        return shocks
+    def quanto_shift(self, driver: Driver, step: Step) -> Node:
+        """Seen from the product's currency, a foreign driver's shock has this mean."""
+        quanto = dict(self.curves.setting.quantos).get(driver.name)
+        if quanto is None:
+            return self.graph.zero
+        vol = self.curves.forward_vol(quanto.vol, step)
+        pull = self.correlation(driver.name, quanto.pair) * vol * driver.share
+        return pull * (-quanto.sign * math.sqrt(step.years))
+
+    def loadings(self, driver: Driver) -> list[Node]:
+        """Its row of the Cholesky factor: its shock is these times a step's first normals."""
+        return self.factor[self.all.index(driver)]
 
     def matrix(self, known: Known) -> NDArray[np.float64]:
         matrix = np.zeros((len(self.all),) * 2)
@@ -92,3 +95,23 @@ class Drivers:
         direction[moving] = best / np.linalg.norm(best)
         reaches = loadings @ direction[moving]
         return direction, {self.all[i].name: float(x) for i, x in zip(moving, reaches, strict=True)}
+
+
+class Shocks(Mapping[Driver, Node]):
+    """One step's correlated shocks. Each is built only if a model asks for it."""
+
+    def __init__(self, drivers: Drivers, step: Step, normals: Sequence[Node]) -> None:
+        self.drivers = drivers
+        self.step = step
+        self.normals = normals
+
+    def __getitem__(self, driver: Driver) -> Node:
+        loadings = self.drivers.loadings(driver)
+        shock = self.drivers.graph.dot(loadings, self.normals[: len(loadings)])
+        return shock + self.drivers.quanto_shift(driver, self.step)
+
+    def __iter__(self) -> Iterator[Driver]:
+        return iter(self.drivers.all)
+
+    def __len__(self) -> int:
+        return len(self.drivers.all)

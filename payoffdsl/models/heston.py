@@ -15,6 +15,7 @@ from collections.abc import Iterable, Mapping
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import Fit
+from payoffdsl.graph.subroutines import subroutine
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import HESTON_PARAMETERS, Asset
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
@@ -49,6 +50,16 @@ def _shape_fits() -> tuple[Fit, Fit]:
 
     low = (1 + _MOST_DISPERSION) ** -0.25
     return Fit(beta, low, 1, 15), Fit(gamma, low, 1, 15)
+
+
+@subroutine
+def _next_variance(mean: Node, spread: Node, shock: Node) -> Node:
+    """It has this mean, and `spread` is its own variance."""
+    dispersion = (spread / (mean * mean)).min(_MOST_DISPERSION)
+    t_squared = 1 / (dispersion + 1).sqrt()
+    beta, gamma = (fit(t_squared.sqrt()) for fit in _shape_fits())
+    root = (beta * (dispersion * t_squared) + gamma * (dispersion.sqrt() * shock) + 1).max(0)
+    return mean * (root * root)
 
 
 class Variance:
@@ -88,8 +99,8 @@ class Variance:
         ratio = at_extreme.max(0.01).sqrt() * 0.5 + 0.5
         return depth * (ratio * ratio)
 
-    def advance(self, step: Step, shock: Node, spot_shock: Node) -> Move:
-        """The change is that of a martingale with this variance."""
+    def advance(self, step: Step, shock: Node) -> Move:
+        """The move is that of a martingale with this variance."""
         kappa, theta, xi, before = self.kappa, self.theta, self.xi, self.now
         decay = (kappa * -step.years).exp()
         horizon = (1 - decay) / kappa
@@ -97,17 +108,13 @@ class Variance:
         spread = (
             before * (xi * xi * horizon * decay) + xi * xi * horizon * theta * (1 - decay) * 0.5
         )
-        dispersion = (spread / (mean * mean)).min(_MOST_DISPERSION)
-        t_squared = 1 / (dispersion + 1).sqrt()
-        beta, gamma = (fit(t_squared.sqrt()) for fit in _shape_fits())
-        root = (beta * (dispersion * t_squared) + gamma * (dispersion.sqrt() * shock) + 1).max(0)
-        self.now = after = mean * (root * root)
+        self.now = after = _next_variance(mean, spread, shock)
         # The weight that makes the mean of the integrated variance exact.
         weight = horizon / (1 + decay)
         integral = (before + after) * weight + (theta * (step.years - weight * 2)).max(1e-14)
         with_variance = (after - mean) * (self.rho * (kappa * weight + 1) / xi)
         deviation = integral.sqrt() * self.rest
-        return Move(with_variance + deviation * spot_shock, integral, deviation * step.years**-0.5)
+        return Move(with_variance, integral, deviation * step.years**-0.5)
 
 
 class HestonModel(Diffusion):
@@ -138,5 +145,5 @@ class HestonModel(Diffusion):
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         self._years.append(step.years)
-        move = self.variance.advance(step, *(shocks[driver] for driver in self.drivers()))
-        return move._replace(change=move.change - move.variance * (self.measure / 2))
+        move = self.variance.advance(step, shocks[self.variance.drivers[0]])
+        return move._replace(drift=move.drift - move.variance * (self.measure / 2))

@@ -12,22 +12,47 @@ from payoffdsl.models.charts import Moment, Ruler
 from payoffdsl.models.warps import Warp
 
 
+class Lean(NamedTuple):
+    """How a day follows the warp W of another, its anchor, which the line moves a little more or
+    less. With the day's own offset b and slope s since the leg's start, its place is
+
+        b + s × lever − anchor_base + (s × flatness + anchor_slope) × W.
+    """
+
+    lever: Node
+    flatness: Node  # one over the warp's usual slope
+    anchor_base: Node
+    anchor_slope: Node
+
+    def applied(self, offset: Node, slope: Node) -> tuple[Node, Node]:
+        """The base and the slope in W."""
+        base = offset + slope * self.lever - self.anchor_base
+        return base, slope * self.flatness + self.anchor_slope
+
+
 class Track(NamedTuple):
     """Along the line a place is base + slope × the distance, or × the warp at that distance."""
 
     base: Node
     slope: Node
     warp: Warp | None
+    lean: Lean | None = None  # still to be applied, so that a run of days can take one call
+
+    @property
+    def upright(self) -> Track:
+        """With any lean applied."""
+        return Track(*self.lean.applied(self.base, self.slope), self.warp) if self.lean else self
 
     def at(self, distance: Node) -> Node:
-        return self.base + self.slope * (self.warp.at(distance) if self.warp else distance)
+        base, slope, warp, _ = self.upright
+        return base + slope * (warp.at(distance) if warp else distance)
 
 
 @dataclass(frozen=True)
 class Level:
     chart: Ruler
     moment: Moment
-    place: Node  # on the path itself
+    find_place: Callable[[], Node]  # on the path itself, which many products never need
     is_moved: bool  # by the line
     find_track: Callable[[], Track]  # which may replay the path, so it waits until it is wanted
 
@@ -38,6 +63,10 @@ class Level:
     @property
     def time(self) -> float:
         return self.moment.time
+
+    @cached_property
+    def place(self) -> Node:
+        return self.find_place()
 
     @cached_property
     def track(self) -> Track:
@@ -63,7 +92,8 @@ class Level:
 
 
 def unmoved_level(name: str, time: float, log: Node) -> Level:
-    return Level(Ruler(name), Moment(0, time), log, False, lambda: Track(log, log.graph.zero, None))
+    track = Track(log, log.graph.zero, None)
+    return Level(Ruler(name), Moment(0, time), lambda: log, False, lambda: track)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import bisect
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -26,10 +26,10 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Asset
-from payoffdsl.models.charts import Chart, Resolution
+from payoffdsl.models.charts import Chart, Resolution, Turn
 from payoffdsl.models.diffusion import Driver, Move
 from payoffdsl.models.heston import Variance
-from payoffdsl.models.local_vol import LocalChart, LocalVol
+from payoffdsl.models.local_vol import LocalChart, LocalVol, mapped
 
 _MOST_STEPS = 4  # of particles, in one leg
 _ROUGH = (3.0, 7.0)  # how many times over the Feller condition is broken
@@ -42,9 +42,19 @@ _POOR_FIT = 0.0015
 _RECENT = RecentFits[Leverage](48)
 
 
-def _scaled_move(variance: Variance, step: Step, shock: Node, spot_shock: Node) -> Move:
-    move, scale = variance.advance(step, shock, spot_shock), 1 / variance.usual(step).sqrt()
-    return Move(move.change * scale, move.variance * (scale * scale), move.vol * scale)
+def _scaled_move(variance: Variance, step: Step, shock: Node) -> Move:
+    move, scale = variance.advance(step, shock), 1 / variance.usual(step).sqrt()
+    return Move(move.drift * scale, move.variance * (scale * scale), move.vol * scale)
+
+
+def _with_clock(place: Node, per_clock: Sequence[Node], time_over: Node) -> Node:
+    return place + mapped(place, per_clock) * time_over
+
+
+def _levered_turn(
+    place: Node, terms: Sequence[Node], per_clock: Sequence[Node], time_over: Node
+) -> Node:
+    return _with_clock(mapped(place, terms), per_clock, time_over)
 
 
 class LocalStochasticVol(LocalVol):
@@ -93,7 +103,7 @@ class LocalStochasticVol(LocalVol):
         return self._chart
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
-        move = _scaled_move(self.variance, step, *(shocks[driver] for driver in self.drivers()))
+        move = _scaled_move(self.variance, step, shocks[self.variance.drivers[0]])
         self.clocks.append((step, move.variance))
         return move
 
@@ -121,15 +131,19 @@ class _LeveredChart(LocalChart):
         years: list[float] = []
         moves, clocks = [], []
         for leg, start in enumerate(self.edges[:-1]):
-            ends, parts = [step.end for step, _ in self._steps_in(leg)], []
+            ends = [step.end for step, _ in self._steps_in(leg)]
+            change = clock = graph.zero
             for times in itertools.pairwise(
                 [start, *ends[:: -math.ceil(len(ends) / _MOST_STEPS)][::-1]]
             ):
-                shocks = (graph.leaf(Op.NORMAL, 2 * len(years) + k) for k in (0, 1))
-                parts.append(_scaled_move(variance, Step(*times), *shocks))
-                years.append(Step(*times).years)
-            moves.append(graph.total(x.change for x in parts))
-            clocks.append(graph.total(x.variance for x in parts))
+                step = Step(*times)
+                shock, spot_shock = (graph.leaf(Op.NORMAL, 2 * len(years) + k) for k in (0, 1))
+                move = _scaled_move(variance, step, shock)
+                change += move.change(step, spot_shock)
+                clock += move.variance
+                years.append(step.years)
+            moves.append(change)
+            clocks.append(clock)
         return tuple(years), self._sampler([*moves, *clocks])
 
     def _plan(self, known: Known) -> tuple[Stretch, ...]:
@@ -182,17 +196,19 @@ class _LeveredChart(LocalChart):
         return self.curves.graph.total(clock - step.years for step, clock in self._steps_in(leg))
 
     def _at_start(self, leg: int, place: Node, sign: int) -> Node:
-        return (
-            place + self._map(leg, Map.PER_CLOCK)(place) * (self._over(leg) * sign)
-            if leg
-            else place
-        )
+        if not leg:
+            return place
+        return _with_clock(place, self._terms(leg, Map.PER_CLOCK), self._over(leg) * sign)
+
+    def turn(self, leg: int) -> Turn:
+        (terms,) = super().turn(leg).arguments
+        per_clock = self._terms(leg + 1, Map.PER_CLOCK)
+        return Turn(_levered_turn, (terms, per_clock, self._over(leg + 1)))
 
     def drift(self, step: Step, earned: Node) -> Node:
         """The first leg starts from a known place, and gets its difference as it goes."""
         usual = super().drift(step, earned)
         if step.end > self.edges[1]:
             return usual
-        return usual + self._map(0, Map.PER_CLOCK)(self.start()) * (
-            self.model.clocks[-1][1] - step.years
-        )
+        per_clock = mapped(self.start(), self._terms(0, Map.PER_CLOCK))
+        return usual + per_clock * (self.model.clocks[-1][1] - step.years)

@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import bisect
 import functools
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from payoffdsl.base.errors import Diagnostic, error
 from payoffdsl.fitting import long_steps
@@ -21,10 +20,11 @@ from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.graph.subroutines import Vector, subroutine, vector_of
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Asset, Surface
 from payoffdsl.models import fit_checks
-from payoffdsl.models.charts import Chart, Moment, Resolution
+from payoffdsl.models.charts import Blend, Chart, Moment, Resolution, Turn
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
 _HIGHEST_FLOOR = 0.8  # of spot, and of each expiry's lowest strike
@@ -70,7 +70,7 @@ class LocalVol(Diffusion):
             *vols, forward, floor = (float(known(node)) for node in nodes)
             smiles.append(Smile(time / YEAR, strikes, tuple(vols), forward, floor))
         fit_checks.check_forwards(self.asset.name, self.surface, smiles)
-        start = known.origin and self.fit(known.origin)
+        start = self.fit(known.origin) if known.origin else None
         if start and start.smiles == tuple(smiles):
             return start
         try:
@@ -97,7 +97,7 @@ class LocalVol(Diffusion):
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         years = self.graph.const(step.years)
-        return Move(shocks[self.spot_driver] * math.sqrt(step.years), years, self.graph.one)
+        return Move(self.graph.zero, years, self.graph.one)
 
 
 def _marks(expiries: list[float], resolution: Resolution) -> list[float]:
@@ -109,6 +109,14 @@ def _marks(expiries: list[float], resolution: Resolution) -> list[float]:
         if room and room >= min(_SHORTEST_STRETCH, time / 3):
             marks.insert(after, time)
     return marks
+
+
+@subroutine
+def mapped(v: Node, terms: Sequence[Node]) -> Node:
+    """a·v + b·r + P(v / r), with r = √(v² + scale²). See `fitting.long_steps`."""
+    scale, a, b, *powers = terms
+    radius = (v * v + scale * scale).sqrt()
+    return a * v + b * radius + v.graph.polynomial(powers, v / radius)
 
 
 class LocalChart(Chart):
@@ -129,7 +137,7 @@ class LocalChart(Chart):
         self.stretches = self._with_own_maps(self.stretches)
         self._legs = [i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)]
         self._earned = {0.0: self.curves.graph.zero}
-        self._map = functools.cache(self._written)
+        self._terms = functools.cache(self._terms_of)
         self._place = functools.cache(self._place_at_edge)
 
     def _plan(self, known: Known) -> tuple[Stretch, ...]:
@@ -149,18 +157,12 @@ class LocalChart(Chart):
         steps = long_steps.long_steps(fit, self.stretches)
         return Derivation(steps.values, steps.slopes, fit.sensitivities, self.model.causes)
 
-    def _written(self, stretch: int, kind: Map) -> Callable[[Node], Node]:
+    def _terms_of(self, stretch: int, kind: Map) -> Vector:
+        """One map's numbers. Its scale does not move with the quotes."""
         graph = self.curves.graph
         first, *rows = long_steps.position(self.stretches, stretch, kind)
         scale = graph.leaf(Op.KNOWN, Derived(self, first))
-        a, b, *powers = (graph.leaf(Op.INPUT, Derived(self, row)) for row in rows)
-
-        @functools.cache
-        def apply(v: Node) -> Node:
-            radius = (v * v + scale * scale).sqrt()
-            return graph.dot([a, b, graph.one], [v, radius, graph.polynomial(powers, v / radius)])
-
-        return apply
+        return vector_of([scale, *(graph.leaf(Op.INPUT, Derived(self, row)) for row in rows)])
 
     def start(self) -> Node:
         return self.curves.graph.leaf(Op.INPUT, Derived(self, 0))
@@ -169,20 +171,20 @@ class LocalChart(Chart):
         self._earned[step.end] = self._earned[step.start] + earned
         return self.curves.graph.zero
 
-    def turn(self, leg: int, place: Node) -> Node:
+    def turn(self, leg: int) -> Turn:
         stretch, following = self._legs[leg : leg + 2]
         kind = Map.WITHIN if stretch == following else Map.ONWARD
-        return self._at_start(leg + 1, self._map(stretch, kind)(place), 1)
+        return Turn(mapped, (self._terms(stretch, kind),))
 
     def is_plain(self, moment: Moment) -> bool:
         return False
 
-    def _across(self, moment: Moment, at: Callable[[int], Node]) -> Node:
+    def _across(self, moment: Moment, at: Callable[[int], Node]) -> Blend:
         """Linear in time, from the leg's start, `at(0)`, to its end, `at(1)`."""
         start, end = self.edges[moment.leg : moment.leg + 2]
         if moment.time in (start, end):
-            return at(moment.time == end)
-        return at(0) + (at(1) - at(0)) * ((moment.time - start) / (end - start))
+            return Blend.constant(at(moment.time == end))
+        return Blend(at(0), at(1), self.curves.graph.const((moment.time - start) / (end - start)))
 
     def _log_scale(self, time: float) -> Node:
         carry = self.curves.carry(self.asset, 0, time) + self._earned[time]
@@ -193,18 +195,20 @@ class LocalChart(Chart):
         return (self.model.reserve - paid - self.cash.points_paid(time)) * self.cash.growth(time)
 
     def log(self, moment: Moment, place: Node) -> Node:
-        maps = [self._map(self._legs[moment.leg], x) for x in (Map.LOG_AT_START, Map.LOG_AT_END)]
-        log = self._across(
-            moment,
-            lambda side: maps[side](place if side else self._at_start(moment.leg, place, -1)),
-        )
-        log += self._log_scale(moment.time)
+        def at_edge(side: int) -> Node:
+            terms = self._terms(self._legs[moment.leg], (Map.LOG_AT_START, Map.LOG_AT_END)[side])
+            return mapped(place if side else self._at_start(moment.leg, place, -1), terms)
+
+        log = self._across(moment, at_edge).value + self._log_scale(moment.time)
         if not self.cash.is_paid:
             return log
         paid = self.cash.dividends_paid(moment.time, moment.before_cash)
         return self._log_of(log.exp() + self._floor(paid, moment.time))
 
     def place(self, moment: Moment, log: Node) -> Node:
+        return self.blended_place(moment, log).value
+
+    def blended_place(self, moment: Moment, log: Node) -> Blend:
         """A fixed barrier's place is worked out at the leg's ends alone, for all the days in it."""
         paid = self.cash.dividends_paid(moment.time, moment.before_cash)
         return self._across(moment, lambda side: self._place(moment.leg, side, paid, log))
@@ -213,5 +217,5 @@ class LocalChart(Chart):
         time = self.edges[leg + side]
         net = self._log_of(log.exp() - self._floor(paid, time)) if self.cash.is_paid else log
         kind = (Map.PLACE_AT_START, Map.PLACE_AT_END)[side]
-        place = self._map(self._legs[leg], kind)(net - self._log_scale(time))
+        place = mapped(net - self._log_scale(time), self._terms(self._legs[leg], kind))
         return place if side else self._at_start(leg, place, 1)

@@ -120,4 +120,5 @@ class RateWalk:
             )
         is_moved = model.on_line and time > model.line.start
         unmoved = functools.partial(Track, place, zero, None)
-        return Level(self.ruler, Moment(0, time), place, is_moved, track if is_moved else unmoved)
+        find_track = track if is_moved else unmoved
+        return Level(self.ruler, Moment(0, time), lambda: place, is_moved, find_track)

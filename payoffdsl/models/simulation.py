@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import datetime
 import functools
-import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -21,11 +21,12 @@ from payoffdsl.market.setting import Setting
 from payoffdsl.models import grid, replay_points
 from payoffdsl.models.charts import Chart, Moment, Resolution, Ruler
 from payoffdsl.models.diffusion import BlackScholes, Diffusion, Driver
-from payoffdsl.models.drivers import Drivers
+from payoffdsl.models.drivers import Drivers, Shocks
 from payoffdsl.models.grid import Demand
 from payoffdsl.models.heston import HestonModel
 from payoffdsl.models.levels import Extreme, Level, Track, unmoved_level
 from payoffdsl.models.line import Line, strike_time, time_weights
+from payoffdsl.models.motion import Increment, Motion
 from payoffdsl.models.rate_model import RateModel
 from payoffdsl.models.rate_setup import rate_models
 from payoffdsl.models.rate_walks import RateWalk
@@ -95,12 +96,9 @@ class Simulation:
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
         self.line = self._line(times, strike_time(needed, curves), coarser)
         self.levels: dict[Node, Level | Extreme] = {}
-        choose = functools.partial(self._replay_points, facts, sampler, coarser)
-        self.walks = {
-            name: Walk(chart, self.line, functools.partial(choose, name))
-            for name, chart in self.charts.items()
-        }
-        self._states: dict[float, dict[str, Node | None]] = {}
+        self._choose_points = functools.partial(self._replay_points, facts, sampler, coarser)
+        self.walks: dict[str, Walk] = {}
+        self._states: dict[float, dict[str, Node | None]] = defaultdict(dict)
         self._run()
         # Underlyings that rise along the line, and those of them that never stand still on it.
         self.rising, self.solvable = facts.ask("line", self._assets_on_line)
@@ -193,11 +191,11 @@ class Simulation:
         sampler: Sampler,
         coarser: Simulation | None,
         name: str,
-        places: Sequence[Node],
+        places: Callable[[], Sequence[Node]],
     ) -> Points:
         if coarser:
             return replay_points.finer_points(coarser.walks[name].replay_points)
-        sample = sampler(places)
+        sample = sampler(places())
 
         def choose(known: Known) -> Points:
             direction = np.zeros(self.width)
@@ -233,29 +231,38 @@ class Simulation:
         )
 
     def _run(self) -> None:
-        zero, reaches = self.graph.zero, self.drivers.mixed(self.drivers.direction)
-        shocks = [self.drivers.shocks(x, self._normals(i, 0)) for i, x in enumerate(self.steps)]
+        reaches = self.drivers.mixed(self.drivers.direction)
+        normals = [self._normals(index, 0) for index in range(len(self.steps))]
+        shocks = [Shocks(self.drivers, *pair) for pair in zip(self.steps, normals, strict=True)]
         for rates in self.rates.values():
-            rates.run(
-                self.steps, shocks, self.line, reaches[rates.drivers[0]] if rates.on_line else zero
-            )
-        for step, each, weight in zip(self.steps, shocks, self.line.weights, strict=True):
-            for name, model in self.models.items():
-                move, earned = model.advance(step, each), zero
-                slope = move.vol * reaches[model.spot_driver] * (weight * math.sqrt(step.years))
-                if found := self.rates.get(model.asset.currency or self.setting.currency):
-                    earned = found.earned(step.end) - found.earned(step.start)
-                    if found.on_line:
-                        slope += (
-                            found.earned_track(step.end).slope
-                            - found.earned_track(step.start).slope
-                        )
-                change = move.change + self.charts[name].drift(step, earned)
-                self.walks[name].advance(step, change, move.variance, slope)
-            self._states[step.end] = {
-                f"vol of {name}": x.hidden_state() for name, x in self.models.items()
-            }
+            reach = reaches[rates.drivers[0]] if rates.on_line else self.graph.zero
+            rates.run(self.steps, shocks, self.line, reach)
+        for name, model in self.models.items():
+            increments = []
+            for step, each in zip(self.steps, shocks, strict=True):
+                increments.append(self._increment(model, step, each))
+                if state := model.hidden_state():
+                    self._states[step.end][f"vol of {name}"] = state
+            driver = model.spot_driver
+            motion = Motion(increments, normals, self.drivers.loadings(driver), reaches[driver])
+            choose = functools.partial(self._choose_points, name)
+            decisions = self.resolution.decisions
+            self.walks[name] = Walk(self.charts[name], self.line, motion, decisions, choose)
         self._index = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
+
+    def _increment(self, model: Diffusion, step: Step, shocks: Shocks) -> Increment:
+        move = model.advance(step, shocks)
+        earned = rate_slope = self.graph.zero
+        if rates := self.rates.get(model.asset.currency or self.setting.currency):
+            earned = rates.earned(step.end) - rates.earned(step.start)
+            if rates.on_line:
+                early, late = (rates.earned_track(time).slope for time in step)
+                rate_slope = late - early
+        drift = move.drift
+        if self.setting.quantos:
+            drift = move.change(step, self.drivers.quanto_shift(model.spot_driver, step))
+        drift += self.charts[model.asset.name].drift(step, earned)
+        return Increment(step, drift, move.vol, move.variance, rate_slope)
 
     def steps_until(self, day: datetime.date) -> int:
         return self._index[self.curves.time(day)]
@@ -330,14 +337,12 @@ class Simulation:
             return self.graph.one
 
         def track() -> Track:
-            base, slope, warp = model.earned_track(time)
+            base, slope, warp, _ = model.earned_track(time)
             return Track(self._log_discount(time) - base, -slope, warp)
 
         log = self._discount(day).log()
-        return self.leaf(
-            Level(Ruler(f"{model.currency} discount"), Moment(0, time), log, True, track),
-            "discount",
-        )
+        ruler = Ruler(f"{model.currency} discount")
+        return self.leaf(Level(ruler, Moment(0, time), lambda: log, True, track), "discount")
 
     def realised(self, roots: Sequence[Node]) -> list[Node]:
         """With every level and discount factor replaced by its formula."""

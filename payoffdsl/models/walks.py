@@ -9,19 +9,21 @@ from __future__ import annotations
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.market.curves import Step
-from payoffdsl.models.charts import Chart, Moment
-from payoffdsl.models.levels import Level, Track
+from payoffdsl.graph.subroutines import MOST_REPEATED, subroutine
+from payoffdsl.models.charts import Chart, Moment, Turn
+from payoffdsl.models.levels import Lean, Level, Track
 from payoffdsl.models.line import Line
+from payoffdsl.models.motion import Motion
 from payoffdsl.models.replay_points import FIRST_POINTS, Points
 from payoffdsl.models.warps import Warp
 
-_MOST_WITH_OWN_WARPS = 3
-_MOST_TRIAL_LEGS = 8
+_MOST_WITH_OWN_WARPS = 3  # days; sharing a warp among so few would save little, and adds an error
+_MOST_TRIAL_LEGS = 8  # on which replay points are tried; more would cost time and choose alike
+_CHORD_ENDS = 1.2  # a warp's usual slope is that of its chord from this far below 0 to above it
 
 
 class _Point(NamedTuple):
@@ -33,27 +35,69 @@ class _Point(NamedTuple):
     slope: Node
 
 
+def _unturned(place: Node) -> Node:
+    return place
+
+
+@subroutine
+def _replayed(
+    points: Points,
+    starts: Sequence[Node],
+    offset: Node,
+    slope: Node,
+    position: Node,
+    turn: Callable[..., Node],
+    *arguments: object,
+) -> Sequence[Node]:
+    """At each point u of the line: the turn of start + offset + slope × (u − position)."""
+    middle = offset - slope * position
+    pairs = zip(starts, points, strict=True)
+    return [turn(start + (middle + slope * u), *arguments) for start, u in pairs]
+
+
 class Walk:
     """Point 0 is today, and point i is the end of step i − 1."""
 
     def __init__(
-        self, chart: Chart, line: Line, choose: Callable[[Sequence[Node]], Points]
+        self,
+        chart: Chart,
+        line: Line,
+        motion: Motion,
+        decisions: Collection[float],
+        choose: Callable[[Callable[[], Sequence[Node]]], Points],
     ) -> None:
-        """`choose` gives the points of the line that would do to interpolate some nodes."""
-        self.chart, self.line, self._choose = chart, line, choose
+        """`choose` gives the points of the line that would do to interpolate the nodes that it is
+        offered, which it need not ask for."""
+        self.chart = chart
+        self.line = line
+        self._choose = choose
         self.zero = chart.curves.graph.zero
-        self.variances: list[Node] = []  # of the place, over each step
+        self.variances = [x.variance for x in motion.increments]  # of the place, over each step
         self._points = [_Point(0, 0.0, chart.start(), self.zero)]
         self._leg_ends: list[_Point] = []
-        self._starts: dict[float | None, list[Node]] = defaultdict(lambda: [self.zero])
-        self._warps: dict[int, tuple[Warp, float, Node, Node]] = {}
+        self._sum(motion, decisions)
+        # The place at the start of each leg: on the path itself, and at each replay point.
+        self._starts = [self.zero]
+        self._replayed_starts: list[Sequence[Node]] = []
+        self._warp = functools.cache(self._warp_of)
+        self._lean = functools.cache(self._lean_on)
 
-    def advance(self, step: Step, change: Node, variance: Node, slope: Node) -> None:
-        last = self._opening(len(self.variances))
-        if last.leg > len(self._leg_ends):
-            self._leg_ends.append(self._points[-1])
-        self._points.append(_Point(last.leg, step.end, last.offset + change, last.slope + slope))
-        self.variances.append(variance)
+    def _sum(self, motion: Motion, decisions: Collection[float]) -> None:
+        """In runs of steps. None passes a decision, which must not seem to read later normals."""
+        stops = {*self.chart.edges, *decisions, self.line.start, motion.increments[-1].step.end}
+        first = 0
+        for count, increment in enumerate(motion.increments, 1):
+            if increment.step.end not in stops and count - first < MOST_REPEATED:
+                continue
+            leg, _, offset, slope = self._opening(first)
+            if leg > len(self._leg_ends):
+                self._leg_ends.append(self._points[-1])
+            steps = range(first, count)
+            offsets = motion.offsets(steps, offset)
+            slopes = motion.slopes(steps, slope, self.line.weights)
+            for index, *sums in zip(steps, offsets, slopes, strict=True):
+                self._points.append(_Point(leg, motion.increments[index].step.end, *sums))
+            first = count
 
     def _opening(self, step: int) -> _Point:
         """A step's start, seen from within the step's own leg."""
@@ -78,7 +122,7 @@ class Walk:
         return Level(
             self.chart,
             Moment(point.leg, point.time, before_cash),
-            self._place(point, None),
+            functools.partial(self._place, point),
             point.time > self.line.start,
             functools.partial(self._track, point, index),
         )
@@ -86,24 +130,36 @@ class Walk:
     def _is_warped(self, leg: int) -> bool:
         return self.chart.edges[leg] > self.line.start
 
-    def _place(self, point: _Point, u: float | None) -> Node:
-        """At position `u` on the line, or on the path itself."""
-        starts = self._starts[u]
+    def _place(self, point: _Point) -> Node:
+        """On the path itself."""
+        starts = self._starts
         for end in self._leg_ends[len(starts) - 1 : point.leg]:
-            starts.append(self.chart.turn(end.leg, starts[-1] + self._offset(end, u)))
-        return starts[point.leg] + self._offset(point, u)
+            starts.append(self.chart.turn(end.leg)(starts[-1] + end.offset))
+        return starts[point.leg] + point.offset
 
-    def _offset(self, point: _Point, u: float | None) -> Node:
-        if u is None:
-            return point.offset
-        return (point.offset - point.slope * self.line.position) + point.slope * u
+    def _replay(self, point: _Point, turn: Turn) -> Sequence[Node]:
+        """At each replay point, once the legs before its own have been replayed."""
+        starts = self._replayed_starts[point.leg]
+        moves = point.offset, point.slope, self.line.position
+        return _replayed(self.replay_points, starts, *moves, turn.function, *turn.arguments)
+
+    def _places(self, point: _Point) -> Sequence[Node]:
+        """At each replay point."""
+        starts = self._replayed_starts
+        if not starts:
+            starts.append([self.zero] * len(self.replay_points))
+        for end in self._leg_ends[len(starts) - 1 : point.leg]:
+            starts.append(self._replay(end, self.chart.turn(end.leg)))
+        return self._replay(point, Turn(_unturned, ()))
 
     @functools.cached_property
     def replay_points(self) -> Points:
         ends = [end for end in (*self._leg_ends, self._points[-1]) if self._is_warped(end.leg)]
         ends = ends[:: -math.ceil(len(ends) / _MOST_TRIAL_LEGS) or 1]
-        places = [self.chart.eased(end.leg, self._place(end, None)) for end in ends]
-        return self._choose(places) if places else FIRST_POINTS
+        return self._choose(functools.partial(self._eased_places, ends)) if ends else FIRST_POINTS
+
+    def _eased_places(self, points: Sequence[_Point]) -> list[Node]:
+        return [self.chart.eased(point.leg, self._place(point)) for point in points]
 
     @functools.cached_property
     def _anchors(self) -> list[int]:
@@ -120,33 +176,31 @@ class Walk:
                 anchors[index] = members[len(members) // 2]
         return anchors
 
-    def _warp(self, index: int) -> tuple[Warp, float, Node, Node]:
-        """With a point in the line's middle, the value there, and one over the slope near there."""
-        if index not in self._warps:
-            point, us = self._points[index], self.replay_points
-            values = [self._place(point, u) for u in us]
-            eased, uneased = (
-                functools.partial(f, point.leg) for f in (self.chart.eased, self.chart.uneased)
-            )
-            low, middle, high = (
-                min(range(len(us)), key=lambda k: abs(us[k] - u)) for u in (-1.2, 0, 1.2)
-            )
-            chord = (values[high] - values[low]) / (us[high] - us[low])
-            slope = chord.max(point.slope * 1.05)
-            warp = Warp(us, values, self.line.position, eased, uneased)
-            self._warps[index] = warp, us[middle], values[middle], 1 / slope.max(1e-9)
-        return self._warps[index]
+    def _warp_of(self, index: int) -> Warp:
+        point, chart = self._points[index], self.chart
+        eased = functools.partial(chart.eased, point.leg) if chart.is_eased else None
+        uneased = functools.partial(chart.uneased, point.leg)
+        return Warp(self.replay_points, self._places(point), self.line.position, eased, uneased)
+
+    def _lean_on(self, index: int) -> Lean:
+        """The line moves a day a little more or less than this anchor. That little is taken to
+        follow the warp: an error of the two's product, with opposite signs on either side."""
+        anchor, us = self._points[index], self.replay_points
+        places = self._places(anchor)
+        low, middle, high = (
+            min(range(len(us)), key=lambda k: abs(us[k] - u))
+            for u in (-_CHORD_ENDS, 0, _CHORD_ENDS)
+        )
+        chord = (places[high] - places[low]) / (us[high] - us[low])
+        flatness = 1 / chord.max(anchor.slope * 1.05).max(1e-9)
+        lever = us[middle] - self.line.position - flatness * places[middle]
+        anchor_base = anchor.offset + anchor.slope * lever
+        return Lean(lever, flatness, anchor_base, 1 - anchor.slope * flatness)
 
     def _track(self, point: _Point, index: int) -> Track:
         if not self._is_warped(point.leg):
-            return Track(self._place(point, None), point.slope, None)
-        anchor = self._points[self._anchors[index]]
-        warp, u, middle, flatness = self._warp(self._anchors[index])
-        if point == anchor:
-            return Track(self.zero, self.zero + 1, warp)
-        # The line moves this day a little more or less than its anchor. That little is taken to
-        # follow the warp: an error of the two's product, with opposite signs on either side.
-        # Grouped so that the days of one anchor share all that they can.
-        lever = u - self.line.position - flatness * middle
-        base = point.offset + point.slope * lever - (anchor.offset + anchor.slope * lever)
-        return Track(base, point.slope * flatness + (1 - anchor.slope * flatness), warp)
+            return Track(self._place(point), point.slope, None)
+        anchor = self._anchors[index]
+        if point == self._points[anchor]:
+            return Track(self.zero, self.zero + 1, self._warp(anchor))
+        return Track(point.offset, point.slope, self._warp(anchor), self._lean(anchor))

@@ -6,16 +6,18 @@ That rises whatever the points are, and its inverse is a quadratic's root.
 
 from __future__ import annotations
 
-import bisect
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import FAR
 from payoffdsl.graph.ops import Op
+from payoffdsl.graph.subroutines import subroutine
+from payoffdsl.models.replay_points import Points
 
 _LEAST_RISE = 1e-9
 
@@ -35,69 +37,107 @@ def _same(value: Node) -> Node:
     return value
 
 
+@subroutine
+def _table(points: Points, values: Sequence[Node]) -> Sequence[Node]:
+    """The value at each point, then the slope at each, then the rise from each to the next."""
+    graph = values[0].graph
+    gaps = [right - left for left, right in itertools.pairwise(points)]
+    rises = [(b - a).max(_LEAST_RISE) for a, b in itertools.pairwise(values)]
+    chords = [rise * (1 / gap) for rise, gap in zip(rises, gaps, strict=True)]
+    beside = [chords[0], *itertools.starmap(Node.min, itertools.pairwise(chords)), chords[-1]]
+    slopes = [
+        graph.dot([*map(graph.const, row)], chords).max(chord * 0.25)
+        for row, chord in zip(_slope_weights(points), beside, strict=True)
+    ]
+    return [*values, *slopes, *rises]
+
+
+class _Segment(NamedTuple):
+    """Between two neighbouring points."""
+
+    start: Node
+    width: Node
+    first: Node  # the value at its start
+    rise: Node
+    a: Node  # the slope at its start, over its chord's
+    b: Node  # the same at its end
+
+
+class _Segments:
+    def __init__(self, points: Points, table: Sequence[Node]) -> None:
+        count = len(points)
+        self.points = points
+        self.values = table[:count]
+        self.slopes = table[count : 2 * count]
+        self.rises = table[2 * count :]
+
+    def last_reached(self, reached: Sequence[Node]) -> _Segment:
+        """`reached` has a condition for each segment but the first."""
+        const = self.values[0].graph.const
+        starts = [const(point) for point in self.points]
+        widths = [const(right - left) for left, right in itertools.pairwise(self.points)]
+        columns = starts, widths, self.values, self.rises, self.slopes, self.slopes[1:]
+        chosen: Sequence[Node] = [column[0] for column in columns]
+        for index, is_reached in enumerate(reached, 1):
+            pairs = zip(columns, chosen, strict=True)
+            chosen = [is_reached.select(column[index], earlier) for column, earlier in pairs]
+        start, width, first, rise, *slopes = chosen
+        a, b = (slope * (width / rise) for slope in slopes)
+        return _Segment(start, width, first, rise, a, b)
+
+
+@subroutine
+def _value_at(points: Points, table: Sequence[Node], u: Node) -> Node:
+    segments = _Segments(points, table)
+    start, width, first, rise, a, b = segments.last_reached([u.test(x) for x in points[1:-1]])
+    t = ((u - start) / width).clamp(0, 1)
+    middle = t * (1 - t)
+    inside = first + rise * (t * t + a * middle) / ((a + b - 2) * middle + 1)
+    below = (u - points[0]).min(0)
+    above = (u - points[-1]).max(0)
+    return inside + below * segments.slopes[0] + above * segments.slopes[-1]
+
+
+@subroutine
+def _inverse(points: Points, table: Sequence[Node], value: Node) -> Node:
+    segments = _Segments(points, table)
+    reached = [value.test(x) for x in segments.values[1:-1]]
+    start, width, first, rise, a, b = segments.last_reached(reached)
+    share = ((value - first) / rise).clamp(0, 1)
+    linear = a - share * (a + b - 2)
+    square = (linear * linear + (1 - linear) * share * 4).max(1e-20)
+    inside = start + width * share * 2 / (linear + square.sqrt())
+    below = (value - segments.values[0]).min(0)
+    above = (value - segments.values[-1]).max(0)
+    u = inside + below / segments.slopes[0] + above / segments.slopes[-1]
+    return u.clamp(-2 * FAR, 2 * FAR)
+
+
 class Warp:
     """Positions are given as distances from the path's own, as everywhere on the line."""
 
     def __init__(
         self,
-        points: tuple[float, ...],
+        points: Points,
         values: Sequence[Node],
         position: Node,
-        eased: Callable[[Node], Node] = _same,
+        eased: Callable[[Node], Node] | None = None,
         uneased: Callable[[Node], Node] = _same,
     ) -> None:
         """It is `eased` values that are interpolated."""
-        self.points, self.position, self.eased, self.uneased = points, position, eased, uneased
-        self.graph = graph = position.graph
-        self.values = [eased(value) for value in values]
-        gaps = [right - left for left, right in itertools.pairwise(points)]
-        rises = [(b - a).max(_LEAST_RISE) for a, b in itertools.pairwise(self.values)]
-        chords = [rise * (1 / gap) for rise, gap in zip(rises, gaps, strict=True)]
-        beside = [chords[0], *itertools.starmap(Node.min, itertools.pairwise(chords)), chords[-1]]
-        self.slopes = [
-            graph.dot([*map(graph.const, row)], chords).max(chord * 0.25)
-            for row, chord in zip(_slope_weights(points), beside, strict=True)
-        ]
-        self._stretches = list(
-            zip(
-                map(graph.const, points),
-                map(graph.const, gaps),
-                self.values,
-                rises,
-                self.slopes,
-                self.slopes[1:],
-                strict=False,
-            )
-        )
-
-    def _stretch(self, reached: Sequence[Node]) -> tuple[Node, ...]:
-        """The start, width, first value and rise of the last one reached, and its ends' slopes
-        over its chord's."""
-        found: Sequence[Node] = self._stretches[0]
-        for is_reached, stretch in zip(reached, self._stretches[1:], strict=True):
-            found = [is_reached.select(*pair) for pair in zip(stretch, found, strict=True)]
-        start, width, first, rise, *slopes = found
-        return start, width, first, rise, *(slope * (width / rise) for slope in slopes)
+        self.points = points
+        self.position = position
+        self.eased = eased or _same
+        self.uneased = uneased
+        self._values = [eased(value) for value in values] if eased else values
+        self._table = _table(points, self._values)
 
     def at(self, distance: Node) -> Node:
         u = distance + self.position
         if u.op == Op.CONST and u.value in self.points:
-            return self.uneased(self.values[bisect.bisect_left(self.points, u.value)])
-        start, width, first, rise, a, b = self._stretch([u.test(x) for x in self.points[1:-1]])
-        t = ((u - start) / width).clamp(0, 1)
-        middle = t * (1 - t)
-        inside = first + rise * (t * t + a * middle) / ((a + b - 2) * middle + 1)
-        below, above = (u - self.points[0]).min(0), (u - self.points[-1]).max(0)
-        return self.uneased(inside + below * self.slopes[0] + above * self.slopes[-1])
+            return self.uneased(self._values[self.points.index(u.value)])
+        return self.uneased(_value_at(self.points, self._table, u))
 
     def root(self, value: Node) -> Node:
         """The distance at which the function has this value."""
-        value = self.eased(value)
-        start, width, first, rise, a, b = self._stretch([value.test(x) for x in self.values[1:-1]])
-        share = ((value - first) / rise).clamp(0, 1)
-        linear = a - share * (a + b - 2)
-        square = (linear * linear + (1 - linear) * share * 4).max(1e-20)
-        inside = start + width * share * 2 / (linear + square.sqrt())
-        below, above = (value - self.values[0]).min(0), (value - self.values[-1]).max(0)
-        u = inside + below / self.slopes[0] + above / self.slopes[-1]
-        return u.clamp(-2 * FAR, 2 * FAR) - self.position
+        return _inverse(self.points, self._table, self.eased(value)) - self.position

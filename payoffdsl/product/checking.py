@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Collector, Diagnostic, Source
+from payoffdsl.base.garbage import uncollected
 from payoffdsl.base.recursion import room_to_recurse
 from payoffdsl.product import choices, lint
 from payoffdsl.product.lowering import Lowering
@@ -19,6 +20,7 @@ from payoffdsl.syntax.parser import parse
 
 
 @room_to_recurse()
+@uncollected()
 def read(
     source: Source, overrides: Mapping[str, object], exercised: choices.Exercised = ()
 ) -> tuple[tree.File, tuple[Diagnostic, ...]]:

@@ -1,35 +1,45 @@
-"""CasADi's instructions as the loop's: fewer and fuller ones, in as few slots as will do."""
+"""A tape as the loop's instructions: fewer and fuller ones, in as few slots as will do.
+
+An operand is a slot times a scale, held as one integer. So a product with a number that all paths
+share costs no instruction, and a sum joins the instruction before it if nothing else reads that.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
-import casadi
 import numpy as np
+from numpy.typing import NDArray
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.engines.open.compiled import compiled, helper
 from payoffdsl.engines.open.loop import ONES, Code, Kind
+from payoffdsl.engines.open.simplify import Flags
+from payoffdsl.engines.open.tape import MINUS_ONE, ONE, ZERO, Row, Rows, Tape
 
-# An operand is a scale and a slot. Scale ~k is minus scale k.
-Operand = tuple[int, int]
-Line = tuple[Kind, int, Operand, Operand, Operand]
-_UNIT = 1
-_ZERO, _ONE = (0, ONES), (_UNIT, ONES)
-_PLAIN = {
-    casadi.OP_DIV: Kind.RATIO,
-    casadi.OP_LE: Kind.AT_MOST,
-    casadi.OP_LT: Kind.BELOW,
-    casadi.OP_FMIN: Kind.MIN,
-    casadi.OP_FMAX: Kind.MAX,
-    casadi.OP_AND: Kind.IF,
-    casadi.OP_EXP: Kind.EXP,
-    casadi.OP_LOG: Kind.LOG,
-    casadi.OP_SQRT: Kind.SQRT,
-    casadi.OP_FLOOR: Kind.FLOOR,
-}
-_WITH_A_SUM = (Kind.PRODUCT, Kind.SUM, Kind.RATIO, Kind.IF, Kind.UNLESS)
+Integers = NDArray[np.int64]
+
+# An operand's slot is in its high bits and its scale in the low ones. Scale 2k + 1 is minus scale
+# 2k, so `^ _MINUS` negates an operand. Scales 0 and 2 are zero and one.
+_SLOT, _SCALE, _MINUS = 32, (1 << 32) - 1, 1
+_NOTHING, _UNIT = 0, 2
+# The columns of a draft. Until slots are shared out, instruction k fills slot k.
+_KIND, _X, _Y, _Z, _IS_PRIVATE = range(5)  # the last: one reader, which may take it over
+_GONE = -1
+_MOST_FOR_A_ROW = 2  # instructions
+
+
+def _kinds() -> Integers:
+    """For the operations that are one instruction on their own operands."""
+    kinds = np.full(len(Row), _GONE)
+    for name in Row.__members__.keys() & Kind.__members__.keys():
+        kinds[Row[name]] = Kind[name]
+    kinds[[Row.MUL, Row.DIV, Row.AND]] = Kind.PRODUCT, Kind.RATIO, Kind.IF
+    kinds[[Row.NOT, Row.ABS]] = Kind.UNLESS, Kind.MAX
+    return kinds
+
+
+_KINDS = _kinds()
 
 
 @dataclass(frozen=True)
@@ -37,165 +47,177 @@ class Assembly:
     code: Code
     slots: int
     results: int
-    constants: list[float]
-
-    def scales(self, shared: Array) -> Array:
-        positive = np.concatenate([[0, 1], shared, self.constants])
-        return np.concatenate([positive, -positive[::-1]])
+    scale_rows: Rows  # of the tape, whose values `scales_from` needs
 
 
-def _minus(operand: Operand) -> Operand:
-    return ~operand[0], operand[1]
+def scales_from(values: Array) -> Array:
+    return np.column_stack([values, -values]).ravel()
 
 
-class _LineWriter:
-    """Until slots are shared out, line k fills slot k."""
-
-    def __init__(self, shared: int) -> None:
-        self.lines: list[Line | None] = [None]
-        self.constants: list[float] = []
-        self._first_constant = 2 + shared
-        self._alone: set[int] = set()  # slots that have one reader, which may take their line over
-        self._gates: dict[int, tuple[Kind, Operand]] = {}  # for the slots that hold 0 or 1
-
-    def emit(self, kind: Kind, x: Operand, y: Operand = _ZERO, z: Operand = _ZERO) -> Operand:
-        self.lines.append((kind, len(self.lines), x, y, z))
-        return _UNIT, len(self.lines) - 1
-
-    def constant(self, value: float) -> Operand:
-        if value == 1:
-            return _ONE
-        self.constants.append(value)
-        return self._first_constant + len(self.constants) - 1, ONES
-
-    def note(self, operand: Operand, is_new: bool, readers: int) -> None:
-        if readers > 1:
-            self._alone.discard(operand[1])
-        elif is_new:
-            self._alone.add(operand[1])
-
-    def _taken_over(self, operand: Operand) -> tuple[Kind, Operand, Operand] | None:
-        """The line behind it, if that has room for one more term."""
-        scale, slot = operand
-        line = self.lines[slot] if slot in self._alone and scale in (_UNIT, ~_UNIT) else None
-        if line is None or line[4] != _ZERO or line[0] not in _WITH_A_SUM:
-            return None
-        self.lines[slot] = None
-        kind, _, x, y, _ = line
-        if scale == _UNIT:
-            return kind, x, y
-        return kind, _minus(x) if kind == Kind.SUM else x, _minus(y)
-
-    def add(self, a: Operand, b: Operand) -> Operand:
-        for one, other in ((a, b), (b, a)) if a[1] > b[1] else ((b, a), (a, b)):
-            if line := self._taken_over(one):
-                kind, x, y = line
-                twin = self.lines[other[1]]
-                is_pair = twin and {kind, twin[0]} == {Kind.IF, Kind.UNLESS} and twin[2] == x
-                if is_pair and (rest := self._taken_over(other)):
-                    branches = (y, rest[2]) if kind == Kind.IF else (rest[2], y)
-                    return self.emit(Kind.CHOICE, x, *branches)
-                return self.emit(kind, x, y, other)
-        return self.emit(Kind.SUM, a, b)
-
-    def times(self, a: Operand, b: Operand) -> Operand:
-        for (scale, slot), (sign, scaled) in ((a, b), (b, a)):
-            if slot == ONES and sign in (_UNIT, ~_UNIT) and scaled not in self._gates:
-                return scale if sign == _UNIT else ~scale, scaled
-        for (scale, slot), other in ((a, b), (b, a)):
-            if slot in self._gates and scale in (_UNIT, ~_UNIT):
-                return self.emit(*self._gates[slot], other if scale == _UNIT else _minus(other))
-        return self.emit(Kind.PRODUCT, a, b)
-
-    def _condition(self, found: Operand, opposite: Operand | None = None) -> Operand:
-        self._gates[found[1]] = (Kind.UNLESS, opposite) if opposite else (Kind.IF, found)
-        return found
-
-    def operation(self, code: int, a: Operand, b: Operand = _ZERO) -> Operand:
-        match code:
-            case casadi.OP_MUL:
-                return self.times(a, b)
-            case casadi.OP_ADD:
-                return self.add(a, b)
-            case casadi.OP_SUB:
-                return self.add(a, _minus(b))
-            case casadi.OP_IF_ELSE_ZERO:
-                return self.emit(Kind.IF, a, b)
-            case casadi.OP_LE | casadi.OP_LT | casadi.OP_AND:
-                return self._condition(self.emit(_PLAIN[code], a, b))
-            case casadi.OP_NOT:
-                self._alone.discard(a[1])
-                return self._condition(self.emit(Kind.UNLESS, a, _ONE), opposite=a)
-            case casadi.OP_DIV if a[1] in self._gates:  # a choice of 1 / b, as CasADi shortens it
-                return self.times(a, self.emit(Kind.RATIO, _ONE, b))
-            case casadi.OP_NEG:
-                return _minus(a)
-            case casadi.OP_SQ:
-                return self.emit(Kind.PRODUCT, a, a)
-            case casadi.OP_TWICE:
-                return self.times(self.constant(2), a)
-            case casadi.OP_INV:
-                return self.emit(Kind.RATIO, _ONE, a)
-            case casadi.OP_FABS:
-                return self.emit(Kind.MAX, a, _minus(a))
-            case casadi.OP_SIGN:
-                return self.add(self.emit(Kind.BELOW, _ZERO, a), _minus(self.emit(Kind.BELOW, a)))
-        return self.emit(_PLAIN[code], a, b)
+@compiled("i4[::1](i4[:, ::1], b1[::1], i4[::1], i4[::1])")
+def _count_readers(operands: Rows, is_scale: Flags, outputs: Rows, readers: Rows) -> Rows:
+    """A row that no output needs gets none."""
+    for row in outputs:
+        readers[row] += 1
+    for row in range(len(operands) - 1, -1, -1):
+        if readers[row] and not is_scale[row]:
+            readers[operands[row, 0]] += 1
+            readers[operands[row, 1]] += 1
+    return readers
 
 
-def _in_shared_slots(lines: list[Line | None], scales: int) -> tuple[Code, int]:
-    """From the last line back, dropping those that nothing reads.
+@helper
+def _emit(draft: Integers, kind: int, x: int, y: int, z: int) -> int:
+    """Gives the result as an operand. The draft's row 0 counts the rows in use."""
+    slot = draft[0, _X] = draft[0, _X] + 1
+    draft[slot, _KIND], draft[slot, _X], draft[slot, _Y], draft[slot, _Z] = kind, x, y, z
+    return int(slot << _SLOT | _UNIT)
+
+
+@helper
+def _is_unit(operand: int) -> bool:
+    """Whether it is 1 or −1."""
+    return (operand | _MINUS) == (_UNIT | _MINUS)
+
+
+@helper
+def _has_room(draft: Integers, operand: int) -> bool:
+    """Whether the instruction behind it can be taken over, with one more term."""
+    slot = operand >> _SLOT
+    is_free = draft[slot, _IS_PRIVATE] == 1 and draft[slot, _Z] == _NOTHING
+    return bool(_is_unit(operand & _SCALE) and is_free and draft[slot, _KIND] <= Kind.UNLESS)
+
+
+@helper
+def _add(draft: Integers, one: int, other: int) -> int:
+    if one < other:  # the later instruction is tried first
+        one, other = other, one
+    if not _has_room(draft, one):
+        one, other = other, one
+    kind, x, y, z = Kind.SUM.value, one, other, _NOTHING
+    if _has_room(draft, one):
+        slot, twin, sign = one >> _SLOT, other >> _SLOT, one & _MINUS
+        kind, x, y, z = draft[slot, _KIND], draft[slot, _X], draft[slot, _Y] ^ sign, other
+        draft[slot, _KIND] = _GONE
+        if kind == Kind.SUM:
+            x ^= sign
+        is_pair = kind >= Kind.IF and draft[twin, _KIND] == Kind.IF + Kind.UNLESS - kind
+        if is_pair and draft[twin, _X] == x and _has_room(draft, other):
+            z = draft[twin, _Y] ^ (other & _MINUS)
+            draft[twin, _KIND] = _GONE
+            if kind == Kind.UNLESS:
+                y, z = z, y
+            kind = Kind.CHOICE.value
+    return _emit(draft, kind, x, y, z)
+
+
+@helper
+def _operand(draft: Integers, value: Integers, numbers: Array, row: int) -> int:
+    """A normal is loaded when it is first read, so that it holds no slot before."""
+    if value[row] == _GONE:
+        value[row] = _emit(draft, Kind.LOAD.value, int(numbers[row]), _NOTHING, _NOTHING)
+    return int(value[row])
+
+
+@helper
+def _translated(draft: Integers, operation: int, a: int, b: int, is_a_condition: bool) -> int:
+    if operation in (Row.ADD, Row.SUB):
+        return _add(draft, a, b ^ _MINUS if operation == Row.SUB else b)
+    kind = _KINDS[operation]
+    if operation == Row.MUL:
+        if b >> _SLOT == ONES and not _is_unit(a):
+            a, b = b, a
+        if _is_unit(a):
+            return b ^ (a & _MINUS)
+        if a >> _SLOT == ONES and _is_unit(b & _SCALE):
+            return (b & ~_SCALE) | (a ^ (b & _MINUS))
+    elif operation == Row.NOT:
+        b = _UNIT
+    elif operation == Row.ABS:
+        b = a ^ _MINUS
+    elif operation == Row.DIV and is_a_condition:  # a choice of 1 / b, as CasADi shortens it
+        kind, b = Kind.IF.value, _emit(draft, Kind.RATIO.value, _UNIT, b, _NOTHING)
+    return _emit(draft, kind, a, b, _NOTHING)
+
+
+@compiled("void(i4[::1], i4[:, ::1], f8[::1], i4[::1], i8[:, ::1], i8[::1], i8[:, ::1])")
+def _write_draft(
+    operations: Rows,
+    operands: Rows,
+    numbers: Array,
+    readers: Rows,
+    stores: Integers,
+    value: Integers,
+    draft: Integers,
+) -> None:
+    """`value` holds an operand for each row that is a scale, and gets one for each other row.
+
+    `stores` pairs each output's row with its place among the results, in the order of the rows.
+    """
+    stored = 0
+    for row in range(len(operations)):
+        if readers[row] and value[row] == _GONE and operations[row] != Row.NORMAL:
+            a = _operand(draft, value, numbers, operands[row, 0])
+            b = _operand(draft, value, numbers, operands[row, 1])
+            before = draft[0, _X]
+            is_a_condition = operations[operands[row, 0]] >= Row.AT_MOST
+            value[row] = _translated(draft, operations[row], a, b, is_a_condition)
+            if readers[row] > 1 or draft[0, _X] > before:
+                draft[value[row] >> _SLOT, _IS_PRIVATE] = readers[row] == 1
+        while stored < len(stores) and stores[stored, 0] == row:
+            x = _operand(draft, value, numbers, row)
+            _emit(draft, Kind.STORE.value, x, stores[stored, 1], _NOTHING)
+            stored += 1
+
+
+@compiled("UniTuple(i8, 2)(i8[:, ::1], i8[::1], i8[::1], u4[:, ::1])")
+def _share_slots(draft: Integers, place: Integers, free: Integers, code: Code) -> tuple[int, int]:
+    """From the last instruction back. Gives the first row of `code` that it filled, and the slots.
 
     A result never gets an operand's slot, since its loop would then not be vectorised.
     """
-    places, count = {ONES: ONES}, 1
-    free: list[int] = []
-    code = []
-    for line in filter(None, reversed(lines)):
-        kind, target, x, y, z = line
-        if kind != Kind.STORE and (target := places.pop(target, -1)) < 0:
+    first, slots, spare = len(code), 1, 0
+    for index in range(len(draft) - 1, 0, -1):
+        kind = draft[index, _KIND]
+        if kind == _GONE or (kind != Kind.STORE and place[index] == _GONE):
             continue
-        for slot in (x[1], y[1], z[1]):
-            if slot not in places:
-                places[slot], count = (free.pop(), count) if free else (count, count + 1)
-        code.append((kind, target, x[0], places[x[1]], y[0], places[y[1]], z[0], places[z[1]]))
-        if kind != Kind.STORE:
-            free.append(target)
-    signed = np.array(code[::-1])
-    return np.where(signed < 0, signed + 2 * scales, signed).astype(np.uint32), count
-
-
-def assembled(function: Any, rows: list[int]) -> Assembly:
-    """`function` takes normals, which are in these rows, and numbers that all paths share."""
-    every = range(function.n_instructions())
-    codes, reads, writes = (
-        [*map(ask, every)]
-        for ask in (
-            function.instruction_id,
-            function.instruction_input,
-            function.instruction_output,
-        )
-    )
-    readers = Counter(
-        x for code, args in zip(codes, reads, strict=True) if code != casadi.OP_INPUT for x in args
-    )
-    assembler = _LineWriter(function.numel_in(1))
-    lines, found = assembler.lines, dict[int, Operand]()
-    for index, code, args, written in zip(every, codes, reads, writes, strict=True):
-        before = len(lines)
-        if code == casadi.OP_OUTPUT:
-            lines.append((Kind.STORE, written[1], found[args[0]], _ZERO, _ZERO))
-            continue
-        if code == casadi.OP_CONST:
-            result = assembler.constant(function.instruction_constant(index))
-        elif code == casadi.OP_INPUT:
-            is_shared, place = args
-            result = (
-                (2 + place, ONES) if is_shared else assembler.emit(Kind.LOAD, (rows[place], ONES))
-            )
+        first -= 1
+        code[first, 0] = kind
+        for column in range(_X, _Z + 1):
+            slot = draft[index, column] >> _SLOT
+            if place[slot] == _GONE and spare:
+                spare -= 1
+                place[slot] = free[spare]
+            elif place[slot] == _GONE:
+                place[slot] = slots
+                slots += 1
+            code[first, 2 * column] = draft[index, column] & _SCALE
+            code[first, 2 * column + 1] = place[slot]
+        if kind == Kind.STORE:  # its y is no operand, but the row of results
+            code[first, 1], code[first, 4] = code[first, 4], _NOTHING
         else:
-            result = assembler.operation(code, *[found[x] for x in args])
-        found[written[0]] = result
-        assembler.note(result, len(lines) > before, readers[written[0]])
-    scales = 2 + function.numel_in(1) + len(assembler.constants)
-    return Assembly(*_in_shared_slots(lines, scales), function.numel_out(0), assembler.constants)
+            code[first, 1] = free[spare] = place[index]
+            spare += 1
+    return first, slots
+
+
+def assembled(tape: Tape, is_scale: Flags, outputs: Rows) -> Assembly:
+    """Code that works out these rows from the normals and from the rows that are scales."""
+    readers = _count_readers(tape.operands, is_scale, outputs, np.zeros(len(is_scale), np.int32))
+    readers[[ZERO, ONE]] += 1
+    scale_rows = np.flatnonzero(is_scale & (readers > 0)).astype(np.int32)
+    value = np.full(len(is_scale), _GONE)
+    value[scale_rows] = 2 * np.arange(len(scale_rows))
+    value[MINUS_ONE] = _UNIT ^ _MINUS
+    order = np.argsort(outputs, kind="stable")
+    stores = np.column_stack([outputs[order], order])
+    most = _MOST_FOR_A_ROW * np.count_nonzero(readers) + len(outputs)
+    draft = np.zeros((1 + most, _IS_PRIVATE + 1), np.int64)
+    _write_draft(tape.operations, tape.operands, tape.numbers, readers, stores, value, draft)
+
+    draft = draft[: 1 + draft[0, _X]]
+    place = np.full(len(draft), _GONE)
+    place[ONES] = ONES
+    code = np.empty((len(draft), 8), np.uint32)
+    first, slots = _share_slots(draft, place, np.empty_like(place), code)
+    return Assembly(code[first:].copy(), slots, len(outputs), scale_rows)

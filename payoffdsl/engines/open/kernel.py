@@ -3,59 +3,89 @@
 from __future__ import annotations
 
 import threading
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.engines.open.assembly import Assembly, assembled
-from payoffdsl.engines.open.loop import LANES, Kind, compiled_loop
-from payoffdsl.engines.open.symbolic import functions_of
+from payoffdsl.base.garbage import uncollected
+from payoffdsl.engines.open import loop
+from payoffdsl.engines.open.assembly import Assembly, assembled, scales_from
+from payoffdsl.engines.open.loop import LANES, Code, Kind
+from payoffdsl.engines.open.simplify import Flags, simplified
+from payoffdsl.engines.open.symbolic import Recorder
+from payoffdsl.engines.open.tape import Row
 from payoffdsl.engines.program import Bindings, Kernel, Program, Rows
 
-_BUILDING = threading.Lock()  # so that a kernel is built once, by the first thread to need it
+_BUILDING = threading.Lock()  # CasADi is not safe on several threads, and a kernel is built once
+_RECORDERS = {has_gradient: Recorder(has_gradient) for has_gradient in (False, True)}
 _CACHE_LINE = 8  # numbers
 
 
 def _aligned(slots: int) -> Array:
-    spare = np.ones(slots * LANES + _CACHE_LINE)
+    spare = np.empty(slots * LANES + _CACHE_LINE)
     skipped = -spare.ctypes.data // spare.itemsize % _CACHE_LINE
-    return spare[skipped : skipped + slots * LANES]
+    aligned = spare[skipped : skipped + slots * LANES]
+    aligned[:LANES] = 1
+    return aligned
+
+
+def _results(assembly: Assembly, scales: Array, rows: Array, code: Code | None = None) -> Array:
+    results = np.empty((assembly.results, rows.shape[1]))
+    loop.run(
+        assembly.code if code is None else code, scales, rows, _aligned(assembly.slots), results
+    )
+    return results
+
+
+class _Stages(NamedTuple):
+    """What all paths share is worked out `once`, and becomes the scales of the code for `each`."""
+
+    once: Assembly
+    each: Assembly
+    leaves: Array  # the scales of `once`: a constant, or the index of one of the bound numbers
+    is_bound: Flags
+
+    @staticmethod
+    def of(program: Program, has_gradient: bool) -> _Stages:
+        tape, is_shared = simplified(_RECORDERS[has_gradient].tape(program))
+        each = assembled(tape, is_shared, tape.outputs)
+        once = assembled(tape, tape.operations <= Row.SHARED, each.scale_rows)
+        is_bound = tape.operations[once.scale_rows] == Row.SHARED
+        return _Stages(once, each, tape.numbers[once.scale_rows], is_bound)
+
+    def scales(self, bound: Bindings) -> Array:
+        leaves = self.leaves.copy()
+        numbers = np.array([*bound.numbers.values()])
+        leaves[self.is_bound] = numbers[leaves[self.is_bound].astype(np.intp)]
+        return scales_from(_results(self.once, scales_from(leaves), np.zeros((1, 1)))[:, 0])
 
 
 class OpenKernel(Kernel):
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._built: dict[bool, tuple[Any, Assembly]] = {}
+        self._built: dict[bool, _Stages] = {}
 
     def prepare(self, has_gradient: bool) -> None:
         with _BUILDING:
             if has_gradient not in self._built:
-                compiled_loop()
-                once, each = functions_of(self.program, has_gradient)
-                rows = [node.value for node in self.program.normals]
-                self._built[has_gradient] = once, assembled(each, rows)
-
-    def _scales(self, bound: Bindings, has_gradient: bool) -> Array:
-        self.prepare(has_gradient)
-        once, assembly = self._built[has_gradient]
-        return assembly.scales(once([*bound.numbers.values()]).full().ravel())
+                with uncollected():
+                    self._built[has_gradient] = _Stages.of(self.program, has_gradient)
 
     def _run(
         self, bound: Bindings, rows: Array, has_gradient: bool, guarded: bool = False
     ) -> Array:
         key = (self, has_gradient)
         if key not in bound.derived:
-            bound.derived[key] = self._scales(bound, has_gradient)
-        assembly = self._built[has_gradient][1]
+            self.prepare(has_gradient)
+            bound.derived[key] = self._built[has_gradient].scales(bound)
+        assembly = self._built[has_gradient].each
         code = assembly.code
         if guarded:
             code = code.copy()
             code[code[:, 0] == Kind.PRODUCT, 0] = Kind.GUARDED_PRODUCT
             code[code[:, 0] == Kind.RATIO, 0] = Kind.GUARDED_RATIO
-        results = np.empty((assembly.results, rows.shape[1]))
-        compiled_loop()(code, bound.derived[key], rows, _aligned(assembly.slots), results)
-        return results
+        return _results(assembly, bound.derived[key], rows, code)
 
     def values(self, bound: Bindings, rows: Rows) -> Array:
         return self._run(bound, np.asarray(rows), False)

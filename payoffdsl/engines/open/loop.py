@@ -6,16 +6,14 @@ of the block, times a scale, which is the same for all paths.
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
 from enum import IntEnum
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.engines.open.compiled import compiled, helper
 
 Code = NDArray[np.uint32]
 LANES = 64
@@ -42,9 +40,11 @@ class Kind(IntEnum):
     # As the first and the third, but zero times or over anything is zero.
     GUARDED_PRODUCT = 16
     GUARDED_RATIO = 17
+    SIGN = 18
 
 
-def _run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) -> None:
+@compiled("void(u4[:, ::1], f8[::1], f8[:, :], f8[::1], f8[:, ::1])")
+def run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) -> None:
     """A row of `code` is a kind, the slot to fill, and each operand's scale and slot.
 
     Indices are unsigned and nothing is sliced: either would cost more than the arithmetic.
@@ -65,6 +65,8 @@ def _run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) -
                 row = code[line, 2]
                 for k in filled:
                     slots[out + k] = rows[row, first + k]
+                for k in range(len(filled), width):  # stale numbers could be slow ones
+                    slots[out + k] = 0.0
                 continue
             a, b, c = scales[code[line, 2]], scales[code[line, 4]], scales[code[line, 6]]
             if kind == Kind.STORE:
@@ -118,6 +120,9 @@ def _run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) -
             elif kind == Kind.FLOOR:
                 for k in lanes:
                     slots[out + k] = np.floor(a * slots[x + k])
+            elif kind == Kind.SIGN:
+                for k in lanes:
+                    slots[out + k] = np.sign(a * slots[x + k])
             else:
                 for k in lanes:
                     one, other = _guarded(a, slots[x + k]), _guarded(b, slots[y + k])
@@ -126,18 +131,6 @@ def _run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) -
                     slots[out + k] = _guarded(one, other) + _guarded(c, slots[z + k])
 
 
-@numba.extending.register_jitable  # type: ignore[untyped-decorator]
+@helper
 def _guarded(a: float, b: float) -> float:
     return 0.0 if a == 0 or b == 0 else a * b
-
-
-@functools.cache
-def compiled_loop() -> Callable[[Code, Array, Array, Array, Array], None]:
-    signature = "void(u4[:, ::1], f8[::1], f8[:, :], f8[::1], f8[:, ::1])"
-    compile_ = functools.partial(numba.njit, signature, nogil=True, error_model="numpy")
-    loop: Callable[..., None]
-    try:
-        loop = compile_(cache=True)(_run)
-    except Exception:  # no folder can be written, the disk is full, or the cache is damaged
-        loop = compile_()(_run)
-    return loop

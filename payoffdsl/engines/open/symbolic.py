@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, assert_never, get_args
+from weakref import WeakKeyDictionary
 
 import casadi
+import numpy as np
 
+from payoffdsl.engines.open.tape import Row, Tape, tape_of
 from payoffdsl.engines.program import Program
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
+from payoffdsl.graph.subroutines import Subroutine
 
 Operation = Callable[..., Any]
 
@@ -25,7 +29,7 @@ _not = functools.partial(casadi.SX.unary, casadi.OP_NOT)
 
 
 def _select(condition: Any, a: Any, b: Any) -> Any:
-    """`assembly` makes a product with a comparison a choice again, so no NaN gets through it.
+    """`simplify` makes a product with a comparison a choice again, so no NaN gets through it.
 
     CasADi's own choice is pushed through every product, which is quadratic in a running minimum.
     """
@@ -89,29 +93,67 @@ def _operation(op: Primitive, has_gradient: bool) -> Operation:
     assert_never(op)
 
 
-def functions_of(program: Program, has_gradient: bool) -> tuple[Any, Any]:
-    """The first works out what no path changes, from the program's `inputs` and `fixed`.
+class Recorder:
+    """Keeps each subroutine as a CasADi function, and the tapes of it and of its reverse."""
 
-    The second takes the normals and that. It gives the outputs, and then the gradient if wanted.
-    """
-    leaves = [*program.inputs, *program.fixed]
-    numbers, normals = casadi.SX.sym("x", len(leaves)), casadi.SX.sym("z", len(program.normals))
-    found: dict[Node, Any] = dict(zip(leaves, casadi.vertsplit(numbers), strict=False))
-    found.update(zip(program.normals, casadi.vertsplit(normals), strict=False))
-    operations = {op: _operation(op, has_gradient) for op in get_args(Primitive)}
-    for node in program.steps:
-        if node.op == Op.SELECT and node.args[0].static:
-            found[node] = casadi.if_else(*[found[arg] for arg in node.args])
-        elif node.args:
-            found[node] = operations[node.op](*[found[arg] for arg in node.args])
-        else:
-            found[node] = casadi.SX(float(node.value))
-    results = [found[node] for node in program.outputs]
-    if has_gradient and program.inputs:
-        inputs = casadi.vcat([found[node] for node in program.inputs])
-        results.append(casadi.gradient(results[0], inputs))
-    whole = casadi.densify(casadi.vcat(results))
-    rest, symbols, parts = casadi.extract_parametric(whole, numbers, {"extract_trivial": True})
-    once = casadi.Function("once", [numbers], [casadi.densify(casadi.vcat([casadi.SX(0), *parts]))])
-    shared = casadi.vcat([casadi.SX.sym("unused"), *symbols])
-    return once, casadi.Function("each", [normals, shared], [rest], {"live_variables": False})
+    def __init__(self, has_gradient: bool) -> None:
+        self.has_gradient = has_gradient
+        self._operations = {op: _operation(op, has_gradient) for op in get_args(Primitive)}
+        self._functions: WeakKeyDictionary[Subroutine, Any] = WeakKeyDictionary()
+        # By name. CasADi would make a reverse function again if it were not held here.
+        self._tapes: dict[str, tuple[Any, Tape]] = {}
+
+    def _evaluate(self, steps: Sequence[Node], values: dict[Node, Any]) -> None:
+        """Adds an expression to `values` for each step. Each call into CasADi is slow."""
+        constants = [node for node in steps if node.op == Op.CONST]
+        numbers = casadi.SX(casadi.DM([float(node.value) for node in constants]))
+        values.update(zip(constants, casadi.vertsplit(numbers), strict=False))
+        entries: dict[Node, Any] = {}
+        for node in steps:
+            arguments = [values[arg] for arg in node.args]
+            if operation := self._operations.get(node.op):
+                values[node] = operation(*arguments)
+            elif node.op == Op.CALL:
+                (values[node],) = self._function(node.value).call(arguments)
+            elif node.op == Op.VECTOR:
+                values[node] = casadi.vcat(arguments)
+            elif node.op == Op.ENTRY:
+                (vector,) = node.args
+                if vector not in entries:
+                    entries[vector] = casadi.vertsplit(values[vector])
+                values[node] = entries[vector][node.value]
+
+    def _function(self, body: Subroutine) -> Any:
+        if body not in self._functions:
+            parameters = [casadi.SX.sym("p", size or 1) for size in body.sizes]
+            values = dict(zip(body.parameters, parameters, strict=True))
+            self._evaluate(body.steps, values)
+            options = {"never_inline": True, "live_variables": False}
+            result = values[body.result]
+            self._functions[body] = casadi.Function(body.name, parameters, [result], options)
+        return self._functions[body]
+
+    def _callee_tape(self, function: Any) -> Tape:
+        if (name := function.name()) not in self._tapes:
+            self._tapes[name] = function, tape_of(function, self._callee_tape)
+        return self._tapes[name][1]
+
+    def tape(self, program: Program) -> Tape:
+        """Its outputs are the program's, and then the gradient of the first if that is wanted."""
+        leaves = [*program.inputs, *program.fixed, *program.normals]
+        symbols = casadi.SX.sym("x", len(leaves))
+        values = dict(zip(leaves, casadi.vertsplit(symbols), strict=False))
+        self._evaluate(program.steps, values)
+        results = [values[node] for node in program.outputs]
+        if self.has_gradient and program.inputs:
+            results.append(casadi.gradient(results[0], symbols[: len(program.inputs)]))
+        whole = casadi.densify(casadi.vcat(results))
+        function = casadi.Function("kernel", [symbols], [whole], {"live_variables": False})
+        tape = tape_of(function, self._callee_tape)
+        shared = tape.first_input + np.arange(len(leaves) - len(program.normals))
+        tape.operations[shared] = Row.SHARED
+        tape.numbers[shared] = np.arange(len(shared))
+        normals = tape.first_input + np.arange(len(shared), len(leaves))
+        tape.operations[normals] = Row.NORMAL
+        tape.numbers[normals] = [node.value for node in program.normals]
+        return tape

@@ -1,0 +1,90 @@
+"""Tidies a tape whose calls have been written out, now that their arguments can be seen.
+
+Copies go, zeros and ones fold away, and a row that repeats an earlier one is merged with it. That
+matters because the reverse of a call first works its forward values out again.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from payoffdsl.engines.open.compiled import compiled
+from payoffdsl.engines.open.tape import ONE, ZERO, Row, Rows, Tape
+
+Flags = NDArray[np.bool_]
+# Rows. A value from further back has left the processor's cache, and is quicker worked out again.
+_FURTHEST_REUSED = 50_000
+
+
+@compiled("i8(i4[::1], i4[:, ::1], i8[::1], i4[::1], i4[::1], b1[::1])")
+def _simplify(
+    operations: Rows,
+    operands: Rows,
+    bits: NDArray[np.int64],
+    new_row: Rows,
+    seen: Rows,
+    is_shared: Flags,
+) -> int:
+    """Moves the rows that stay to the front, and gives their count. `seen` is a hash table."""
+    count = 0
+    for row in range(len(operations)):
+        operation, number = operations[row], bits[row]
+        a, b = new_row[operands[row, 0]], new_row[operands[row, 1]]
+        if operation <= Row.NORMAL:
+            a = b = ZERO
+        if operation in (Row.ADD, Row.MUL) and b < a:
+            a, b = b, a  # so a zero or a one comes first
+        # A product with a condition is a choice, through which no NaN gets.
+        if operation == Row.MUL and a > ONE:
+            if operations[b] >= Row.AT_MOST:
+                a, b = b, a
+            if operations[a] >= Row.AT_MOST:
+                operation = Row.IF.value
+        if operation == Row.IF and operations[a] == Row.NOT:
+            operation, a = Row.UNLESS.value, operands[a, 0]
+
+        same = -1
+        if operation == Row.COPY or (operation == Row.SUB and b == ZERO):
+            same = a
+        elif (operation == Row.ADD and a == ZERO) or (operation == Row.MUL and a == ONE):
+            same = b
+        elif operation in (Row.MUL, Row.DIV) and a == ZERO:  # noqa: SIM114
+            same = ZERO
+        elif operation in (Row.IF, Row.UNLESS) and b == ZERO:
+            same = ZERO
+        if same < 0:
+            mixed = (number + a * 1_000_003 + b * 998_244_353 + operation) * 0x2545F4914F6CDD1D
+            place = (mixed >> 36) & (len(seen) - 1)
+            while seen[place] >= 0:
+                other = seen[place]
+                is_alike = operations[other] == operation and bits[other] == number
+                if is_alike and operands[other, 0] == a and operands[other, 1] == b:
+                    if count - other < _FURTHEST_REUSED or is_shared[other]:
+                        same = other
+                    break
+                place = (place + 1) & (len(seen) - 1)
+            if same < 0:
+                same = count
+                seen[place] = count
+                operations[count], bits[count] = operation, number
+                operands[count, 0], operands[count, 1] = a, b
+                is_leaf = operation <= Row.SHARED
+                is_shared[count] = is_leaf or (
+                    operation != Row.NORMAL and is_shared[a] and is_shared[b]
+                )
+                count += 1
+        new_row[row] = same
+    return count
+
+
+def simplified(tape: Tape) -> tuple[Tape, Flags]:
+    """It uses the tape up. Also says which rows are the same on every path."""
+    size = len(tape.operations)
+    new_row = np.zeros(size, np.int32)
+    seen = np.full(1 << (size + size // 4).bit_length(), -1, np.int32)
+    is_shared = np.zeros(size, np.bool_)
+    bits = tape.numbers.view(np.int64)
+    count = _simplify(tape.operations, tape.operands, bits, new_row, seen, is_shared)
+    rows = tape.operations[:count], tape.operands[:count], tape.numbers[:count]
+    return Tape(*rows, new_row[tape.outputs]), is_shared[:count]
