@@ -145,7 +145,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple[object, ...], Node] = {}
         self.origins: dict[Node, Origin] = {}
-        self._numbers: dict[float, Node] = {}  # spares making and hashing a fraction each time
+        self._numbers: dict[object, Node] = {}  # spares making a fraction each time
         self.true, self.false = self.const(True), self.const(False)
         self.zero, self.one = self.const(0), self.const(1)
 

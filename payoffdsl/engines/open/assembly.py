@@ -15,7 +15,7 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.engines.open.compiled import compiled, helper
 from payoffdsl.engines.open.loop import ONES, Code, Kind
 from payoffdsl.engines.open.simplify import Flags
-from payoffdsl.engines.open.tape import MINUS_ONE, ONE, ZERO, Row, Rows, Tape
+from payoffdsl.engines.open.tape import MINUS_ONE, ONE, ZERO, Rows, Tape, TapeOp
 
 Integers = NDArray[np.int64]
 
@@ -31,11 +31,11 @@ _MOST_FOR_A_ROW = 2  # instructions
 
 def _kinds() -> Integers:
     """For the operations that are one instruction on their own operands."""
-    kinds = np.full(len(Row), _GONE)
-    for name in Row.__members__.keys() & Kind.__members__.keys():
-        kinds[Row[name]] = Kind[name]
-    kinds[[Row.MUL, Row.DIV, Row.AND]] = Kind.PRODUCT, Kind.RATIO, Kind.IF
-    kinds[[Row.NOT, Row.ABS]] = Kind.UNLESS, Kind.MAX
+    kinds = np.full(len(TapeOp), _GONE)
+    for name in TapeOp.__members__.keys() & Kind.__members__.keys():
+        kinds[TapeOp[name]] = Kind[name]
+    kinds[[TapeOp.MUL, TapeOp.DIV, TapeOp.AND]] = Kind.PRODUCT, Kind.RATIO, Kind.IF
+    kinds[[TapeOp.NOT, TapeOp.ABS]] = Kind.UNLESS, Kind.MAX
     return kinds
 
 
@@ -121,21 +121,21 @@ def _operand(draft: Integers, value: Integers, numbers: Array, row: int) -> int:
 
 @helper
 def _translated(draft: Integers, operation: int, a: int, b: int, is_a_condition: bool) -> int:
-    if operation in (Row.ADD, Row.SUB):
-        return _add(draft, a, b ^ _MINUS if operation == Row.SUB else b)
+    if operation in (TapeOp.ADD, TapeOp.SUB):
+        return _add(draft, a, b ^ _MINUS if operation == TapeOp.SUB else b)
     kind = _KINDS[operation]
-    if operation == Row.MUL:
+    if operation == TapeOp.MUL:
         if b >> _SLOT == ONES and not _is_unit(a):
             a, b = b, a
         if _is_unit(a):
             return b ^ (a & _MINUS)
         if a >> _SLOT == ONES and _is_unit(b & _SCALE):
             return (b & ~_SCALE) | (a ^ (b & _MINUS))
-    elif operation == Row.NOT:
+    elif operation == TapeOp.NOT:
         b = _UNIT
-    elif operation == Row.ABS:
+    elif operation == TapeOp.ABS:
         b = a ^ _MINUS
-    elif operation == Row.DIV and is_a_condition:  # a choice of 1 / b, as CasADi shortens it
+    elif operation == TapeOp.DIV and is_a_condition:  # a choice of 1 / b, as CasADi shortens it
         kind, b = Kind.IF.value, _emit(draft, Kind.RATIO.value, _UNIT, b, _NOTHING)
     return _emit(draft, kind, a, b, _NOTHING)
 
@@ -156,11 +156,11 @@ def _write_draft(
     """
     stored = 0
     for row in range(len(operations)):
-        if readers[row] and value[row] == _GONE and operations[row] != Row.NORMAL:
+        if readers[row] and value[row] == _GONE and operations[row] != TapeOp.NORMAL:
             a = _operand(draft, value, numbers, operands[row, 0])
             b = _operand(draft, value, numbers, operands[row, 1])
             before = draft[0, _X]
-            is_a_condition = operations[operands[row, 0]] >= Row.AT_MOST
+            is_a_condition = operations[operands[row, 0]] >= TapeOp.AT_MOST
             value[row] = _translated(draft, operations[row], a, b, is_a_condition)
             if readers[row] > 1 or draft[0, _X] > before:
                 draft[value[row] >> _SLOT, _IS_PRIVATE] = readers[row] == 1

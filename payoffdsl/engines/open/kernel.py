@@ -14,7 +14,7 @@ from payoffdsl.engines.open.assembly import Assembly, assembled, scales_from
 from payoffdsl.engines.open.loop import LANES, Code, Kind
 from payoffdsl.engines.open.simplify import Flags, simplified
 from payoffdsl.engines.open.symbolic import Recorder
-from payoffdsl.engines.open.tape import Row
+from payoffdsl.engines.open.tape import TapeOp
 from payoffdsl.engines.program import Bindings, Kernel, Program, Rows
 
 _BUILDING = threading.Lock()  # CasADi is not safe on several threads, and a kernel is built once
@@ -50,8 +50,8 @@ class _Stages(NamedTuple):
     def of(program: Program, has_gradient: bool) -> _Stages:
         tape, is_shared = simplified(_RECORDERS[has_gradient].tape(program))
         each = assembled(tape, is_shared, tape.outputs)
-        once = assembled(tape, tape.operations <= Row.SHARED, each.scale_rows)
-        is_bound = tape.operations[once.scale_rows] == Row.SHARED
+        once = assembled(tape, tape.operations <= TapeOp.SHARED, each.scale_rows)
+        is_bound = tape.operations[once.scale_rows] == TapeOp.SHARED
         return _Stages(once, each, tape.numbers[once.scale_rows], is_bound)
 
     def scales(self, bound: Bindings) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from payoffdsl.engines.open.compiled import compiled
-from payoffdsl.engines.open.tape import ONE, ZERO, Row, Rows, Tape
+from payoffdsl.engines.open.tape import ONE, ZERO, Rows, Tape, TapeOp
 
 Flags = NDArray[np.bool_]
 # Rows. A value from further back has left the processor's cache, and is quicker worked out again.
@@ -31,27 +31,27 @@ def _simplify(
     for row in range(len(operations)):
         operation, number = operations[row], bits[row]
         a, b = new_row[operands[row, 0]], new_row[operands[row, 1]]
-        if operation <= Row.NORMAL:
+        if operation <= TapeOp.NORMAL:
             a = b = ZERO
-        if operation in (Row.ADD, Row.MUL) and b < a:
+        if operation in (TapeOp.ADD, TapeOp.MUL) and b < a:
             a, b = b, a  # so a zero or a one comes first
         # A product with a condition is a choice, through which no NaN gets.
-        if operation == Row.MUL and a > ONE:
-            if operations[b] >= Row.AT_MOST:
+        if operation == TapeOp.MUL and a > ONE:
+            if operations[b] >= TapeOp.AT_MOST:
                 a, b = b, a
-            if operations[a] >= Row.AT_MOST:
-                operation = Row.IF.value
-        if operation == Row.IF and operations[a] == Row.NOT:
-            operation, a = Row.UNLESS.value, operands[a, 0]
+            if operations[a] >= TapeOp.AT_MOST:
+                operation = TapeOp.IF.value
+        if operation == TapeOp.IF and operations[a] == TapeOp.NOT:
+            operation, a = TapeOp.UNLESS.value, operands[a, 0]
 
         same = -1
-        if operation == Row.COPY or (operation == Row.SUB and b == ZERO):
+        if operation == TapeOp.COPY or (operation == TapeOp.SUB and b == ZERO):
             same = a
-        elif (operation == Row.ADD and a == ZERO) or (operation == Row.MUL and a == ONE):
+        elif (operation == TapeOp.ADD and a == ZERO) or (operation == TapeOp.MUL and a == ONE):
             same = b
-        elif operation in (Row.MUL, Row.DIV) and a == ZERO:  # noqa: SIM114
+        elif operation in (TapeOp.MUL, TapeOp.DIV) and a == ZERO:  # noqa: SIM114
             same = ZERO
-        elif operation in (Row.IF, Row.UNLESS) and b == ZERO:
+        elif operation in (TapeOp.IF, TapeOp.UNLESS) and b == ZERO:
             same = ZERO
         if same < 0:
             mixed = (number + a * 1_000_003 + b * 998_244_353 + operation) * 0x2545F4914F6CDD1D
@@ -69,9 +69,9 @@ def _simplify(
                 seen[place] = count
                 operations[count], bits[count] = operation, number
                 operands[count, 0], operands[count, 1] = a, b
-                is_leaf = operation <= Row.SHARED
+                is_leaf = operation <= TapeOp.SHARED
                 is_shared[count] = is_leaf or (
-                    operation != Row.NORMAL and is_shared[a] and is_shared[b]
+                    operation != TapeOp.NORMAL and is_shared[a] and is_shared[b]
                 )
                 count += 1
         new_row[row] = same

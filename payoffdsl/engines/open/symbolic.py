@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import casadi
 import numpy as np
 
-from payoffdsl.engines.open.tape import Row, Tape, tape_of
+from payoffdsl.engines.open.tape import Tape, TapeOp, tape_of
 from payoffdsl.engines.program import Program
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
@@ -151,9 +151,9 @@ class Recorder:
         function = casadi.Function("kernel", [symbols], [whole], {"live_variables": False})
         tape = tape_of(function, self._callee_tape)
         shared = tape.first_input + np.arange(len(leaves) - len(program.normals))
-        tape.operations[shared] = Row.SHARED
+        tape.operations[shared] = TapeOp.SHARED
         tape.numbers[shared] = np.arange(len(shared))
         normals = tape.first_input + np.arange(len(shared), len(leaves))
-        tape.operations[normals] = Row.NORMAL
+        tape.operations[normals] = TapeOp.NORMAL
         tape.numbers[normals] = [node.value for node in program.normals]
         return tape

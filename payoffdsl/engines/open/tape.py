@@ -21,7 +21,7 @@ from payoffdsl.base.errors import PayoffError, error
 Rows = NDArray[np.int32]
 
 
-class Row(IntEnum):
+class TapeOp(IntEnum):
     """The first three read no other row: their `number` is a value, or says which one is meant."""
 
     CONSTANT = 0
@@ -54,27 +54,27 @@ ZERO, ONE, TWO, MINUS_ONE = range(4)
 _FIRST_CONSTANTS = (0.0, 1.0, 2.0, -1.0)
 _FIRST, _SECOND = -1, -2  # stand for the instruction's own arguments
 _TRANSLATIONS = {
-    casadi.OP_ADD: (Row.ADD, _FIRST, _SECOND),
-    casadi.OP_SUB: (Row.SUB, _FIRST, _SECOND),
-    casadi.OP_MUL: (Row.MUL, _FIRST, _SECOND),
-    casadi.OP_DIV: (Row.DIV, _FIRST, _SECOND),
-    casadi.OP_NEG: (Row.MUL, MINUS_ONE, _FIRST),
-    casadi.OP_SQ: (Row.MUL, _FIRST, _FIRST),
-    casadi.OP_TWICE: (Row.MUL, TWO, _FIRST),
-    casadi.OP_INV: (Row.DIV, ONE, _FIRST),
-    casadi.OP_IF_ELSE_ZERO: (Row.IF, _FIRST, _SECOND),
-    casadi.OP_FMIN: (Row.MIN, _FIRST, _SECOND),
-    casadi.OP_FMAX: (Row.MAX, _FIRST, _SECOND),
-    casadi.OP_EXP: (Row.EXP, _FIRST, ZERO),
-    casadi.OP_LOG: (Row.LOG, _FIRST, ZERO),
-    casadi.OP_SQRT: (Row.SQRT, _FIRST, ZERO),
-    casadi.OP_FLOOR: (Row.FLOOR, _FIRST, ZERO),
-    casadi.OP_FABS: (Row.ABS, _FIRST, ZERO),
-    casadi.OP_SIGN: (Row.SIGN, _FIRST, ZERO),
-    casadi.OP_LE: (Row.AT_MOST, _FIRST, _SECOND),
-    casadi.OP_LT: (Row.BELOW, _FIRST, _SECOND),
-    casadi.OP_AND: (Row.AND, _FIRST, _SECOND),
-    casadi.OP_NOT: (Row.NOT, _FIRST, ZERO),
+    casadi.OP_ADD: (TapeOp.ADD, _FIRST, _SECOND),
+    casadi.OP_SUB: (TapeOp.SUB, _FIRST, _SECOND),
+    casadi.OP_MUL: (TapeOp.MUL, _FIRST, _SECOND),
+    casadi.OP_DIV: (TapeOp.DIV, _FIRST, _SECOND),
+    casadi.OP_NEG: (TapeOp.MUL, MINUS_ONE, _FIRST),
+    casadi.OP_SQ: (TapeOp.MUL, _FIRST, _FIRST),
+    casadi.OP_TWICE: (TapeOp.MUL, TWO, _FIRST),
+    casadi.OP_INV: (TapeOp.DIV, ONE, _FIRST),
+    casadi.OP_IF_ELSE_ZERO: (TapeOp.IF, _FIRST, _SECOND),
+    casadi.OP_FMIN: (TapeOp.MIN, _FIRST, _SECOND),
+    casadi.OP_FMAX: (TapeOp.MAX, _FIRST, _SECOND),
+    casadi.OP_EXP: (TapeOp.EXP, _FIRST, ZERO),
+    casadi.OP_LOG: (TapeOp.LOG, _FIRST, ZERO),
+    casadi.OP_SQRT: (TapeOp.SQRT, _FIRST, ZERO),
+    casadi.OP_FLOOR: (TapeOp.FLOOR, _FIRST, ZERO),
+    casadi.OP_FABS: (TapeOp.ABS, _FIRST, ZERO),
+    casadi.OP_SIGN: (TapeOp.SIGN, _FIRST, ZERO),
+    casadi.OP_LE: (TapeOp.AT_MOST, _FIRST, _SECOND),
+    casadi.OP_LT: (TapeOp.BELOW, _FIRST, _SECOND),
+    casadi.OP_AND: (TapeOp.AND, _FIRST, _SECOND),
+    casadi.OP_NOT: (TapeOp.NOT, _FIRST, ZERO),
 }
 
 
@@ -144,7 +144,7 @@ def tape_of(function: Any, callee_tape: Callable[[Any], Tape]) -> Tape:
             raise _unknown(code)
 
     tape = Tape(np.zeros(size, np.int32), np.zeros((size, 2), np.int32), np.zeros(size), outputs)
-    tape.operations[input_starts[0] : input_starts[-1]] = Row.COPY
+    tape.operations[input_starts[0] : input_starts[-1]] = TapeOp.COPY
     tape.numbers[list(constants)] = list(constants.values())
     table = np.array(own, np.int32).reshape(-1, 4)
     tape.operations[table[:, 0]] = table[:, 1]
