@@ -51,7 +51,7 @@ FAULTS = [
     ("desk/calibrate", '("v0", "kappa", "theta", "sigma", "rho")', '("theta", "kappa", "v0", "sigma", "rho")', "models"),
     ("desk/unknowns", "abs(found.stderr / found.slope)", "abs(found.stderr * found.slope)", "desk"),
     ("desk/backtest", ".days / 365 for x in launches", ".days / 360 for x in launches", "desk"),
-    ("book/pricing", "trade.quantity * figures[key]", "abs(trade.quantity) * figures[key]", "book"),
+    ("book/totals", "key: quantity * values", "key: abs(quantity) * values", "book"),
     ("desk/valuing", "payment.paid_on >= start", "payment.paid_on > start", "following"),
     ("desk/pnl", "x * x / 2", "x * x", "following"),
     ("product/barriers", "~holds if self.holds else holds", "holds", "following"),
