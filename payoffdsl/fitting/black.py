@@ -7,6 +7,10 @@ from scipy.special import ndtr
 
 from payoffdsl.base.arrays import Array
 
+_LOWEST, _HIGHEST = 1e-9, 50.0  # the deviations between which one is looked for
+_HALVINGS = 12  # leave it within 0.6%, from where Newton's method is safe even far out of the money
+_NEWTON_ROUNDS = 4  # then give ten digits or more
+
 
 def time_value(strike: Array, deviation: Array) -> Array:
     """The price of the call or the put, whichever is out of the money."""
@@ -24,7 +28,14 @@ def vega(strike: Array, deviation: Array) -> Array:
 
 def implied_deviation(strike: Array, price: Array) -> Array:
     """NaN where no deviation gives the price."""
-    from scipy.optimize.elementwise import find_root
-
-    found = find_root(lambda x, k, p: time_value(k, x) - p, (1e-9, 50.0), args=(strike, price))
-    return np.where(found.success, found.x, np.nan)
+    low = np.full(price.shape, _LOWEST)
+    ratio = _HIGHEST / _LOWEST
+    has_root = (time_value(strike, low) <= price) & (price <= time_value(strike, low * ratio))
+    for _ in range(_HALVINGS):
+        ratio **= 0.5
+        low = np.where(time_value(strike, low * ratio) < price, low * ratio, low)
+    deviation = low * ratio
+    for _ in range(_NEWTON_ROUNDS):
+        step = (price - time_value(strike, deviation)) / np.maximum(vega(strike, deviation), 1e-300)
+        deviation = np.clip(deviation + step, low, low * ratio)
+    return np.where(has_root, deviation, np.nan)

@@ -3,6 +3,13 @@
 With x the log of the strike, v = time value × exp(−x/2) obeys v_t = ½σ²(v_xx − v/4 + δ(x)). Space
 is Numerov's fourth-order scheme. Time has no steps: while σ stays the same, the solution is a
 contour integral of its Laplace transform, which a few tridiagonal solves give to seven digits.
+
+On the grid, with the slowness s = 2 / σ² and the tridiagonal matrices B (mass) and K (stiffness),
+B·s·v_t = K·v + δ. Over t years from v₀, with the contour's points z and weights c,
+
+    A = z·B·s − t·K,    A·u = B·s·v₀ + δ·t / z,    v = Re Σ c·u.
+
+Small changes Δv₀ and Δs therefore give Δv = Re Σ c·A⁻¹·B·(s·Δv₀ + (v₀ − z·u)·Δs).
 """
 
 from __future__ import annotations
@@ -11,12 +18,12 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import zgtsv
 
 from payoffdsl.base.arrays import Array
+from payoffdsl.fitting.tridiagonal import Quotients, solved, times
 
-_SPACING = 0.09
-_STENCIL = 6
+_SPACING = 0.09  # of the grid, in asinh(x); the error falls with its fourth power
+_STENCIL = 6  # points that a price is read from, so that reading adds less error than the grid
 
 
 def _contour(count: int = 12) -> tuple[Any, Any]:
@@ -58,41 +65,43 @@ class ForwardEquation:
         self._middle = half
         self._kink = right[half] ** 2 / 12  # what the parabolas miss of the payoff's corner
 
-    def _bands(self, vols: Array) -> Array:
-        """The matrix in front of v_t, by band."""
-        slowness = np.pad(2 / vols**2, [(0, 0), (1, 1)])
-        shifted = np.array([slowness[:, :-2], slowness[:, 1:-1], slowness[:, 2:]])
-        bands: Array = self._mass[:, None] * shifted
-        return bands
-
-    def _solved(self, bands: Array, years: float, sides: Any) -> Array:
-        """`sides` is shaped (columns, contour points, systems, grid)."""
-        matrix = _POINTS[:, None, None] * bands[:, None] - years * self._stiffness[:, None, None]
-        matrix[0, ..., 0] = matrix[2, ..., -1] = 0  # the systems are laid end to end
-        lower, diagonal, upper = matrix.reshape(3, -1)
-        columns = sides.reshape(len(sides), -1).T
-        solved = zgtsv(lower[1:], diagonal, upper[:-1], columns, overwrite_b=True)[3]
-        values: Array = np.tensordot(_WEIGHTS, solved.T.reshape(sides.shape), (0, 1)).real
-        return values
+    def _system(self, start: Array | None, slowness: Array, years: float) -> tuple[Any, Any]:
+        """A by band, and the right-hand side, each with a row for each point of the contour."""
+        bands = self._mass.copy()
+        bands[0, 1:] *= slowness[:-1]
+        bands[1] *= slowness
+        bands[2, :-1] *= slowness[1:]
+        sides = np.zeros((len(_POINTS), len(self.x)), dtype=complex)
+        if start is None:
+            sides[:, self._middle] = self._kink * slowness[self._middle]
+        else:
+            sides[:] = times(bands, start)
+        sides[:, self._middle] += years / _POINTS
+        return _POINTS[:, None] * bands[:, None] - years * self._stiffness[:, None], sides
 
     def advance(self, start: Array | None, vols: Array, years: float) -> Array:
-        """From `start`, or from the payoff itself, under each row of local vols in turn."""
-        bands = self._bands(vols)
-        sides = np.zeros((1, len(_POINTS), *vols.shape), dtype=complex)
-        if start is None:
-            sides[..., self._middle] += self._kink * 2 / vols[:, self._middle] ** 2
-        else:
-            sides += _times(bands, start[None])
-        sides[..., self._middle] += years / _POINTS[:, None]
-        result: Array = self._solved(bands, years, sides)[0]
-        return result
+        """From `start`, or from the payoff itself."""
+        matrices, sides = self._system(start, 2 / vols**2, years)
+        return np.asarray((_WEIGHTS @ solved(matrices, sides[None])[0]).real)
 
-    def carry(self, changes: Array, vol: Array, years: float) -> Array:
-        """What each row of changes to the start becomes. The equation is linear in it."""
-        bands = self._bands(vol[None])
-        sides = np.empty((len(changes), len(_POINTS), 1, len(vol)), dtype=complex)
-        sides[:] = _times(bands, changes)[:, None, None]
-        return self._solved(bands, years, sides)[:, 0]
+    def changes(
+        self, start: Array | None, vols: Array, years: float, of_start: Array, of_vols: Array
+    ) -> tuple[Array, Array]:
+        """Of `advance`, to first order: for each row of changes to the start, and to the vols."""
+        slowness = 2 / vols**2
+        of_slowness = of_vols * (-2 * slowness / vols)
+        matrices, sides = self._system(start, slowness, years)
+        transforms = solved(matrices, sides[None])[0]
+        gaps = (0 if start is None else start) - _POINTS[:, None] * transforms
+        quotients = Quotients(matrices, self._mass)
+        by_start = (of_start * slowness) @ quotients.real_sum(_WEIGHTS[:, None]).T
+        by_vols = of_slowness @ quotients.real_sum(_WEIGHTS[:, None] * gaps).T
+        if start is None:
+            corner = np.zeros_like(sides)
+            corner[:, self._middle] = self._kink
+            response = (_WEIGHTS @ solved(matrices, corner[None])[0]).real
+            by_vols += np.outer(of_slowness[:, self._middle], response)
+        return by_start, by_vols
 
     def reader(self, strikes: Array) -> tuple[Array, Array]:
         """The matrix and the offsets that take values on the grid to time values at log strikes."""
@@ -108,10 +117,3 @@ class ForwardEquation:
         # Time value has a corner at the money. With the intrinsic value added it is smooth.
         across = near * np.where(strikes >= 0, -1, 1)[:, None]
         return matrix, (weights * 2 * np.sinh(across.clip(0) / 2)).sum(axis=1)
-
-
-def _times(bands: Array, values: Array) -> Array:
-    product: Array = bands[1] * values
-    product[:, 1:] += bands[0, :, 1:] * values[:, :-1]
-    product[:, :-1] += bands[2, :, :-1] * values[:, 1:]
-    return product

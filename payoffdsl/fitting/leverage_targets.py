@@ -98,27 +98,19 @@ class Targets:
         self.grid: Array | None = None
         self.slopes = np.zeros((fit.coefficients.size, len(self.equation.x)))
 
-    def _carried(self, vol: Array, years: float) -> Array:
-        found, moved = np.zeros_like(self.slopes), self.slopes.any(axis=1)
-        if moved.any():
-            found[moved] = self.equation.carry(self.slopes[moved], vol, years)
-        return found
-
     def advance(self, stretch: Stretch) -> Calls:
         fit = self.fit
         years = stretch.end - stretch.start
         own = fit.own(stretch.end)
         vols = fit.bumped_vols(fit.index_at(stretch.end), self.equation.x)
-        grids = self.equation.advance(self.grid, vols, years)
-        self.slopes = self._carried(vols[0], years) + own @ (grids[1:] - grids[0]) / BUMP
-        self.grid = grids[0]
-        calls, ones = (
-            Calls(Coordinate(fit, stretch.end, 1, False), stretch),
-            np.ones(len(self.grid)),
-        )
+        by_own = (vols[1:] - vols[0]) / BUMP
+        carried, added = self.equation.changes(self.grid, vols[0], years, self.slopes, by_own)
+        self.slopes = carried + own @ added
+        self.grid = self.equation.advance(self.grid, vols[0], years)
+        calls = Calls(Coordinate(fit, stretch.end, 1, False), stretch)
+        smoothing = self.grid, np.ones(len(self.grid)), calls.smoothing**2
         matrix, offsets = self.equation.reader(calls.logs)
-        calls.wanted = (
-            matrix @ self.equation.advance(self.grid, ones[None], calls.smoothing**2)[0] + offsets
-        )
-        calls.wanted_slopes = self._carried(ones, calls.smoothing**2) @ matrix.T
+        calls.wanted = matrix @ self.equation.advance(*smoothing) + offsets
+        carried, _ = self.equation.changes(*smoothing, self.slopes, by_own[:0])
+        calls.wanted_slopes = carried @ matrix.T
         return calls

@@ -73,7 +73,7 @@ class LocalVolFit:
     def _shares(self) -> Array:
         """Of the time to the last expiry, that each expiry's local vol holds for."""
         times = np.array([0.0, *(smile.years for smile in self.smiles)])
-        return np.diff(times / self.smiles[-1].years)
+        return np.asarray(np.diff(times) / self.smiles[-1].years)
 
     @property
     def at_the_money(self) -> Array:
@@ -109,19 +109,21 @@ def _vols(coefficients: Array, terms: Array) -> Array:
     return np.asarray(np.exp(middle + _LOG_RANGE * np.tanh(away / _LOG_RANGE)))
 
 
+@functools.cache
+def _mean_square(order: int) -> Array:
+    """The quadratic form that gives it, for a series' derivative of this order."""
+    points, weights = np.polynomial.legendre.leggauss(TERMS)
+    values = chebyshev.chebval(points, chebyshev.chebder(np.eye(TERMS), order))
+    return np.asarray((values * weights / 2) @ values.T)
+
+
 def _penalty(smiles: Sequence[Smile]) -> Array:
     """The quadratic form that measures how unusual a local vol is."""
-    points, weights = np.polynomial.legendre.leggauss(TERMS)
-
-    def mean_square(order: int) -> Array:
-        values = chebyshev.chebval(points, chebyshev.chebder(np.eye(TERMS), order))
-        return np.asarray((values * weights / 2) @ values.T)
-
-    own = mean_square(1) / _USUAL_SLOPE**2 + mean_square(2) / _USUAL_BEND**2
+    own = _mean_square(1) / _USUAL_SLOPE**2 + _mean_square(2) / _USUAL_BEND**2
     # Shapes wander with the log of time.
     gaps = np.diff(np.log([smile.years for smile in smiles]))
     changes = np.diff(np.eye(len(smiles)), axis=0) / np.sqrt(gaps)[:, None]
-    between = (mean_square(0) + mean_square(1)) / _USUAL_DRIFT**2
+    between = (_mean_square(0) + _mean_square(1)) / _USUAL_DRIFT**2
     return np.asarray(np.kron(np.eye(len(smiles)), own) + np.kron(changes.T @ changes, between))
 
 
@@ -139,9 +141,9 @@ class _Problem:
         """At each expiry: the values on the grid, and at the quotes."""
         grids: list[Array] = []
         for index, row in enumerate(flat.reshape(-1, TERMS)):
-            vols = _vols(row[None], self.terms[index])
+            vols = _vols(row, self.terms[index])
             start = grids[-1] if grids else None
-            grids.append(self.equation.advance(start, vols, self.lengths[index])[0])
+            grids.append(self.equation.advance(start, vols, self.lengths[index]))
         return grids, [a @ grid + b for (a, b), grid in zip(self.readers, grids, strict=True)]
 
     def put_at_zero(self, grid: Array) -> float:
@@ -157,41 +159,39 @@ class _Problem:
         return np.concatenate([x.misses(y) for x, y in zip(self.smiles, prices, strict=True)])
 
     def jacobian(self, flat: Array, grids: Sequence[Array], prices: Sequence[Array]) -> Array:
-        """By differences: each expiry's own bumps, and the earlier ones carried through it."""
-        blocks, changes = [], np.empty((0, len(self.equation.x)))
+        """Each expiry's own changes, and the earlier ones carried through it."""
+        blocks = []
+        changes = np.empty((0, len(self.equation.x)))
         for index, row in enumerate(flat.reshape(-1, TERMS)):
-            smile, years = self.smiles[index], self.lengths[index]
-            vols = _vols(row + BUMP * np.eye(TERMS + 1, TERMS), self.terms[index])
-            bumped = self.equation.advance(grids[index - 1] if index else None, vols[:-1], years)
-            earlier = self.equation.carry(changes, vols[-1], years) if index else changes
-            changes = np.vstack([earlier, bumped - grids[index]])
-            moved = prices[index] + changes @ self.readers[index][0].T
-            slopes = (smile.misses(moved) - smile.misses(prices[index])) / BUMP
-            blocks.append(np.pad(slopes.T, [(0, 0), (0, len(flat) - len(slopes))]))
-        return np.vstack(blocks)
-
-    def pulls(self, grids: Sequence[Array], jacobian: Array) -> Array:
-        """How each quote, forward and floor changes the gradient of the squared misses."""
-        columns, first = [], 0
-        for smile, grid in zip(self.smiles, grids, strict=True):
-
-            def misses(moved: Smile, grid: Array = grid) -> Array:
-                matrix, offsets = self.equation.reader(moved.places)
-                return moved.misses(matrix @ grid + offsets)
-
-            size, vols = BUMP * smile.forward, tuple(x + BUMP for x in smile.vols)
-            by_vol, by_forward, by_floor = (
-                (misses(moved) - misses(smile)) / step
-                for moved, step in (
-                    (replace(smile, vols=vols), BUMP),
-                    (replace(smile, forward=smile.forward + size), size),
-                    (replace(smile, floor=smile.floor + size), size),
-                )
+            vols = _vols(row + _BUMPS, self.terms[index])
+            start = grids[index - 1] if index else None
+            by_own = (vols[1:] - vols[0]) / BUMP
+            changes = np.concatenate(
+                self.equation.changes(start, vols[0], self.lengths[index], changes, by_own)
             )
-            rows = jacobian[first : first + len(vols)].T
-            columns += [rows * by_vol, rows @ np.column_stack([by_forward, by_floor])]
-            first += len(vols)
-        return np.hstack(columns)
+            block = np.zeros((len(prices[index]), len(flat)))
+            block[:, : len(changes)] = self.readers[index][0] @ changes.T
+            blocks.append(block * self.smiles[index].miss_slopes(prices[index])[:, None])
+        return np.concatenate(blocks)
+
+    def pulls(self, grids: Sequence[Array], prices: Sequence[Array], jacobian: Array) -> Array:
+        """How each quote, forward and floor changes the gradient of the squared misses."""
+        columns = []
+        first = 0
+        for smile, grid, own in zip(self.smiles, grids, prices, strict=True):
+            rows = jacobian[first : first + len(own)].T
+            first += len(own)
+            usual = smile.misses(own)
+            raised = replace(smile, vols=tuple(x + BUMP for x in smile.vols))
+            columns.append(rows * (raised.misses(own) - usual) / BUMP)
+            size = BUMP * smile.forward
+            for moved in (
+                replace(smile, forward=smile.forward + size),
+                replace(smile, floor=smile.floor + size),
+            ):
+                matrix, offsets = self.equation.reader(moved.places)
+                columns.append(rows @ (moved.misses(matrix @ grid + offsets) - usual) / size)
+        return np.column_stack(columns)
 
 
 def _noise(jacobian: Array, misses: Array, flat: Array, penalty: Array, noise: float) -> float:
@@ -243,14 +243,14 @@ def _fitted(
         cost = misses @ misses + flat @ weighted @ flat
         for share in 0.5 ** np.arange(8) / max(1.0, abs(step).max()):
             trial = flat + share * step
-            found = problem.prices(trial)
-            left = problem.misses(found[1])
+            trial_grids, trial_prices = problem.prices(trial)
+            left = problem.misses(trial_prices)
             if left @ left + trial @ weighted @ trial < cost:
-                flat, (grids, prices) = trial, found
+                flat, grids, prices = trial, trial_grids, trial_prices
                 break
         else:
             break
-    sensitivities = -cho_solve(factor, problem.pulls(grids, jacobian))
+    sensitivities = -cho_solve(factor, problem.pulls(grids, prices, jacobian))
     below = problem.put_at_zero(grids[-1])
     coefficients = flat.reshape(-1, TERMS)
     return LocalVolFit(

@@ -18,6 +18,7 @@ _LEAST_PRICE = 1e-5  # in deviations
 _BAD_MISS, _BAD_SHARE = 0.005, 0.05  # a bad miss is over both: in vol, and as a share of the vol
 _OUTLIER = 0.04  # a miss beyond this share of the vol pulls no harder
 _SLIP = 1.0  # and one beyond this pulls less
+_BUMP = 1e-6  # of a price: more would show curvature, and less would show rounding
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,12 @@ class Smile:
         misses = _SLIP * np.arcsinh(misses / _SLIP)
         tempered: Array = misses * np.sqrt(2 / (1 + np.hypot(1, misses / _OUTLIER)))
         return tempered
+
+    def miss_slopes(self, prices: Array) -> Array:
+        """Of each miss by its own price."""
+        bumps = _BUMP * np.hypot(prices, self._targets[0])
+        lower, higher = self.misses(np.array([prices - bumps, prices + bumps]))
+        return np.asarray((higher - lower) / (2 * bumps))
 
     def judged(self, prices: Array) -> Array:
         """Rows of fitted vols, NaN where the price is too small to tell one by; of how much each
