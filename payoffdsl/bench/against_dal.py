@@ -20,7 +20,7 @@ from payoffdsl.fitting import local_vol
 from payoffdsl.inputs.markets import market_from_dict
 
 _WIDTHS = (1.0, 2.0, 5.0, 10.0)
-_SEEDS = 12
+SEEDS = 12
 _TARGETS = {
     "black_scholes": {"phoenix1": 200, "phoenix3": 40, "phoenix1_daily": 100},
     "local_vol": {"phoenix1": 5, "phoenix3": 20, "phoenix1_daily": 20},
@@ -28,7 +28,7 @@ _TARGETS = {
 _FINE_STEPS = 16
 
 
-def _squared_error(found: Sequence[float], reference: Sequence[float]) -> float:
+def squared_error(found: Sequence[float], reference: Sequence[float]) -> float:
     misses, truth = (
         np.reshape(found, (2, -1)) - np.reshape(reference, (2, -1)),
         np.reshape(reference, (2, -1)),
@@ -44,12 +44,16 @@ def _deltas_and_vegas(valuation: Valuation, case: Case, part: str = "value") -> 
     ]
 
 
+def mean_squared_error(runs: Sequence[Valuation], case: Case, reference: Sequence[float]) -> float:
+    return statistics.fmean(squared_error(_deltas_and_vegas(x, case), reference) for x in runs)
+
+
 def _peer_paths(timer: Timer, name: str) -> int:
     dal_peer.greeks(name, 256, 2.0)
     return nearest_power_of_two(4096 * timer.seconds / dal_peer.greeks(name, 4096, 2.0)[1])
 
 
-def _reference(timer: Timer, name: str, model: str, paths: int) -> Sequence[float]:
+def reference_for(timer: Timer, name: str, model: str, paths: int) -> Sequence[float]:
     """Where the independent one is too coarse to judge by, it checks a long, fine run of ours."""
     values, stderrs = cases.REFERENCES[model][name]
     if not stderrs:
@@ -70,7 +74,7 @@ def _peers_best(
     tries = []
     for width in _WIDTHS:
         found = [dal_peer.greeks(name, count, width, model) for count in counts]
-        square = statistics.fmean(_squared_error(greeks, reference) for greeks, _ in found)
+        square = statistics.fmean(squared_error(greeks, reference) for greeks, _ in found)
         tries.append((square, statistics.fmean(taken for _, taken in found), width))
     return min(tries, key=lambda tried: tried[0] * tried[1])
 
@@ -80,11 +84,9 @@ def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Reading]:
         case, is_flat = cases.for_model(name, model), model == "black_scholes"
         inputs, title = loaded(case, model), name if is_flat else f"{name} on surfaces"
         paths = timer.paths_for(inputs)
-        reference = _reference(timer, name, model, paths)
-        runs = [timer.timed(inputs, paths=paths, seed=seed) for seed in range(_SEEDS)]
-        square = statistics.fmean(
-            _squared_error(_deltas_and_vegas(found, case), reference) for found, _ in runs
-        )
+        reference = reference_for(timer, name, model, paths)
+        runs = [timer.timed(inputs, paths=paths, seed=seed) for seed in range(SEEDS)]
+        square = mean_squared_error([valuation for valuation, _ in runs], case, reference)
         seconds = statistics.median(seconds for _, seconds in runs)
         detail = f"ours {math.sqrt(square):.1e} in {seconds:.2f} s"
         if not dal_peer.is_installed():
@@ -122,8 +124,8 @@ def surfaces(timer: Timer) -> Iterator[Reading]:
     yield from accuracy(timer, "local_vol")
     daily = cases.phoenix(cases.SMILE_VOLS["phoenix3"], daily=True)
     local_vol.FITS.results.clear()
-    compiled = timer.timed(loaded(daily, "local_vol"), paths=64)[0].seconds.compile
-    yield Reading("seconds to fit and compile: phoenix3_daily on surfaces", compiled, at_most=5)
+    compiled = timer.timed(loaded(daily, "local_vol"), paths=64)[1]
+    yield Reading("seconds to fit and compile: phoenix3_daily on surfaces", compiled, at_most=2)
     flat, fitted = (timer.per_path(daily, model) for model in _TARGETS)
     detail = f"{flat:.0f} to {fitted:.0f} µs"
     yield Reading(

@@ -9,12 +9,13 @@ from pathlib import Path
 
 from payoffdsl.answers.answer import noting_inputs
 from payoffdsl.base.errors import did_you_mean, error
-from payoffdsl.bench import against_dal, dal_peer, scaling, whole_commands
+from payoffdsl.bench import against_dal, dal_peer, desk_work, new_text, scaling, whole_commands
 from payoffdsl.bench.rows import Benchmark, Reading
 from payoffdsl.bench.timer import Timer
 from payoffdsl.engines.choice import choose_engine
 
 SECTIONS: dict[str, Callable[[Timer], Iterator[Reading]]] = {
+    "new_text": new_text.new_text,
     "accuracy": against_dal.accuracy,
     "speed": against_dal.speed,
     "surfaces": against_dal.surfaces,
@@ -29,8 +30,18 @@ SECTIONS: dict[str, Callable[[Timer], Iterator[Reading]]] = {
     "rights": whole_commands.rights,
     "quote": whole_commands.quote,
     "book": whole_commands.book,
+    "unlike_book": desk_work.book,
+    "unlike_pnl": desk_work.pnl,
+    "unlike_growth": desk_work.growth,
+    "callable_quote": whole_commands.callable_quote,
+    "demo": whole_commands.demo,
 }
-_NEED_COMMANDS = ("quote", "memory", "start", "rights", "book")
+# These watch a whole command with the `resource` module, which Windows lacks.
+_NEED_COMMANDS = [
+    name
+    for name, section in SECTIONS.items()
+    if section.__module__ in (whole_commands.__name__, desk_work.__name__)
+]
 
 
 @noting_inputs

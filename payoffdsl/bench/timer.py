@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import statistics
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,17 @@ def loaded(case: Case, model: str = "black_scholes") -> tuple[Product, Market]:
 class Timer:
     def __init__(self, engine: str, seconds: float, folder: Path) -> None:
         self.engine, self.seconds, self.folder = engine, seconds, folder
+
+    def scaled(self, count: int) -> int:
+        """Runs of under a second shrink the work of a fixed size too."""
+        return max(int(count * min(self.seconds, 1)), 1)
+
+    def scaled_paths(self, paths: int) -> int:
+        return nearest_power_of_two(self.scaled(paths))
+
+    def median(self, measure: Callable[[], float]) -> float:
+        """Of three measurements, or of one where runs are short."""
+        return statistics.median(measure() for _ in range(3 if self.seconds >= 1 else 1))
 
     def timed(
         self, inputs: tuple[Product, Market], threads: int = 1, **options: Any

@@ -25,7 +25,7 @@ def _files(timer: Timer, name: str, case: Case, model: str = "black_scholes") ->
     return [f"{name}.payoff", "--market", f"{name}.toml", "--engine", timer.engine]
 
 
-def _command(timer: Timer, *arguments: str) -> tuple[float, float]:
+def timed_command(timer: Timer, *arguments: str) -> tuple[float, float]:
     """Seconds, and the peak memory in MB of the largest process, seen from a small parent."""
     watcher = (
         "import json, resource, subprocess, sys, time; started = time.perf_counter();"
@@ -44,8 +44,10 @@ def memory(timer: Timer) -> Iterator[Reading]:
     arguments = _files(
         timer, "long", cases.phoenix((0.2, 0.22, 0.24, 0.26, 0.28), periods=20, daily=True)
     )
-    counts = [int(paths * min(timer.seconds, 1)) for paths in (100_000, 1_000_000)]
-    few, many = (_command(timer, "price", *arguments, "--paths", str(count))[1] for count in counts)
+    counts = [timer.scaled(paths) for paths in (100_000, 1_000_000)]
+    few, many = (
+        timed_command(timer, "price", *arguments, "--paths", str(count))[1] for count in counts
+    )
     detail = f"{few:.0f} MB at {counts[0]:,} paths"
     yield Reading(
         f"peak MB: 5 assets, 5 years daily, {counts[1]:,} paths",
@@ -59,7 +61,7 @@ def start(timer: Timer) -> Iterator[Reading]:
     case = PEER_CASES["phoenix3"]
     arguments = _files(timer, "phoenix3", case)
     for line, most in ((["price", *arguments], 2), (["check", arguments[0]], 0.5)):
-        seconds = statistics.median(_command(timer, *line)[0] for _ in range(5))
+        seconds = statistics.median(timed_command(timer, *line)[0] for _ in range(5))
         yield Reading(f"seconds for `payoff {line[0]}`: phoenix3", seconds, at_most=most)
     product, market = loaded(case)
     timer.timed((product, market), paths=512)
@@ -79,7 +81,7 @@ def rights(timer: Timer) -> Iterator[Reading]:
     twin = PEER_CASES["phoenix3"]
     lines = _files(timer, "twin", twin), _files(timer, "callable", cases.callable_twin(twin))
     plain, chosen = (
-        statistics.median(_command(timer, "price", *x)[0] for _ in range(3)) for x in lines
+        statistics.median(timed_command(timer, "price", *x)[0] for _ in range(3)) for x in lines
     )
     name, detail = "`payoff price`: callable over autocallable", f"{plain:.1f} to {chosen:.1f} s"
     yield Reading(name, chosen / plain, at_most=4, detail=detail)
@@ -90,11 +92,29 @@ def quote(timer: Timer) -> Iterator[Reading]:
     arguments = _files(timer, "grid", replace(case, text=cases.quarterly(case.text)), "local_vol")
     arguments += ["--for", "coupon", "--price", "98.5%", "--output", "grid.json"]
     arguments += ["--axis", "knock_in=50%:70%:5", "--axis", "tenor=12m,18m,2y,3y"]
-    seconds = _command(timer, "quote", *arguments)[0]
+    seconds = timed_command(timer, "quote", *arguments)[0]
     yield Reading("seconds for `payoff quote`: 5 × 4 on surfaces", seconds, at_most=30)
     cells = json.loads((timer.folder / "grid.json").read_text(encoding="utf-8"))["cells"]
     worst = 2e4 * max(cell["per_year"]["stderr"] for cell in cells)
     yield Reading("two standard errors of a coupon, at worst, in bp a year", worst, at_most=3)
+
+
+def callable_quote(timer: Timer) -> Iterator[Reading]:
+    case = cases.callable_twin(cases.phoenix((0.18, 0.22), daily=True))
+    case = replace(case, text=cases.quarterly(case.text))
+    tenors = ["18m", "2y"] if timer.seconds >= 1 else ["6m"]
+    arguments = _files(timer, "callable_grid", case, "local_vol")
+    arguments += ["--for", "coupon", "--price", "98.5%", "--paths", str(timer.scaled_paths(65536))]
+    arguments += ["--axis", "knock_in=50%,60%", "--axis", f"tenor={','.join(tenors)}"]
+    seconds = timed_command(timer, "quote", *arguments)[0]
+    cells = 2 * len(tenors)
+    measure = "seconds a cell of `payoff quote`: callable, daily, two shares on surfaces"
+    yield Reading(measure, seconds / cells, at_most=6, detail=f"{cells} cells in {seconds:.1f} s")
+
+
+def demo(timer: Timer) -> Iterator[Reading]:
+    seconds = timer.median(lambda: timed_command(timer, "demo", "--engine", timer.engine)[0])
+    yield Reading("seconds for `payoff demo`", seconds, at_most=4)
 
 
 def book(timer: Timer) -> Iterator[Reading]:
@@ -105,11 +125,11 @@ def book(timer: Timer) -> Iterator[Reading]:
         "three": PEER_CASES["phoenix3"],
     }
     market = [_files(timer, name, case) for name, case in mixed.items()][-1][1:]
-    counts, found = [max(int(trades * min(timer.seconds, 1)), 1) for trades in (100, 1000)], []
+    counts, found = [timer.scaled(trades) for trades in (100, 1000)], []
     for count in counts:
         rows = cases.book_rows(count, [f"{name}.payoff" for name in mixed])
         (timer.folder / "book.csv").write_text(rows, encoding="utf-8")
-        found.append(_command(timer, "book", "book.csv", *market, "--paths", "16384", "--csv"))
+        found.append(timed_command(timer, "book", "book.csv", *market, "--paths", "16384", "--csv"))
     for index, (what, unit, most) in enumerate((("time", "s", 11), ("peak memory", "MB", 1.25))):
         few, many = found[0][index], found[1][index]
         name = f"{counts[1]:,} trades over {counts[0]}: {what}"

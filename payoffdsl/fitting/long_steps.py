@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.base.parallel import one_blas_thread
 from payoffdsl.fitting.approximation import Approximation, terms_at
 from payoffdsl.fitting.coordinate import USUAL_SPAN, Coordinate, Span, stacked
 from payoffdsl.fitting.local_vol import BUMP, LocalVolFit
@@ -82,8 +81,7 @@ class LongSteps:
     @functools.cached_property
     def slopes(self) -> Array:
         """By the fit's flattened coefficients, and any further parameters. Made when first read."""
-        with one_blas_thread():
-            return self._slopes()
+        return self._slopes()
 
 
 @functools.lru_cache(maxsize=64)
@@ -223,14 +221,13 @@ def _lowest_degrees(coordinate: Coordinate, stretches: Sequence[Stretch]) -> lis
 @functools.lru_cache(maxsize=256)
 def plan(fit: LocalVolFit, marks: tuple[float, ...], measure: int) -> tuple[Stretch, ...]:
     """As many steps between the marks, and as high a degree, as this local vol needs."""
-    with one_blas_thread():
-        coordinate = _coordinate(fit, marks, measure, False)
-        times = itertools.pairwise([0.0, *marks])
-        stretches = [
-            Stretch(start, end, _steps_needed(start, end, bend), measure)
-            for (start, end), bend in zip(times, coordinate.bend, strict=True)
-        ]
-        degrees = _lowest_degrees(coordinate, stretches)
+    coordinate = _coordinate(fit, marks, measure, False)
+    times = itertools.pairwise([0.0, *marks])
+    stretches = [
+        Stretch(start, end, _steps_needed(start, end, bend), measure)
+        for (start, end), bend in zip(times, coordinate.bend, strict=True)
+    ]
+    degrees = _lowest_degrees(coordinate, stretches)
     return tuple(x._replace(degree=degree) for x, degree in zip(stretches, degrees, strict=True))
 
 
@@ -243,12 +240,11 @@ def long_steps(fit: LocalVolFit, stretches: tuple[Stretch, ...]) -> LongSteps:
         bumped = _tables(_coordinate(fit, ends, measure, True), stretches)
         return maps.slopes(bumped, stretches, [fit.own(end) for end in ends])
 
-    with one_blas_thread():
-        coordinate = _coordinate(fit, ends, measure, False)
-        tables = _tables(coordinate, stretches)
-        degree = max(x.degree for x in stretches)
-        maps = _Maps(tables, coordinate.span, coordinate.deviation, degree)
-        return LongSteps(maps.values(tables, stretches), slopes)
+    coordinate = _coordinate(fit, ends, measure, False)
+    tables = _tables(coordinate, stretches)
+    degree = max(x.degree for x in stretches)
+    maps = _Maps(tables, coordinate.span, coordinate.deviation, degree)
+    return LongSteps(maps.values(tables, stretches), slopes)
 
 
 def levered_steps(

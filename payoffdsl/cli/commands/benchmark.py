@@ -17,9 +17,14 @@ from payoffdsl.cli.output import answers
     "--only",
     multiple=True,
     metavar="SECTION",
-    help="Such as accuracy, speed, surfaces, threads or rights; docs/benchmark.md lists them.",
+    help="Such as new_text, accuracy, speed, surfaces or unlike_book; docs/benchmark.md lists them.",
 )
-@click.option("--seconds", default=1.0, show_default=True, help="For each timed run.")
+@click.option(
+    "--seconds",
+    default=1.0,
+    show_default=True,
+    help="For each timed run. Below 1, the books and the paths shrink too.",
+)
 @engine_option
 @with_progress
 def bench(**arguments: Any) -> Answer:
