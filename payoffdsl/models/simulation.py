@@ -94,7 +94,8 @@ class Simulation:
         self.charts = {name: x.chart(self.resolution, facts) for name, x in self.models.items()}
         self.steps = self._grid(times, coarser)
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
-        self.line = self._line(times, strike_time(needed, curves), coarser)
+        start = coarser.line.start if coarser else strike_time(needed, curves)
+        self.line = self._line(times, start, coarser)
         self.levels: dict[Node, Level | Extreme] = {}
         self._choose_points = functools.partial(self._replay_points, facts, sampler, coarser)
         self.walks: dict[str, Walk] = {}

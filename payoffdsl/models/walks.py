@@ -55,6 +55,22 @@ def _replayed(
     return [turn(start + (middle + slope * u), *arguments) for start, u in pairs]
 
 
+@subroutine
+def _lean(
+    points: Points, places: Sequence[Node], offset: Node, slope: Node, position: Node
+) -> Sequence[Node]:
+    """The line moves a day a little more or less than its anchor, whose these are. That little is
+    taken to follow the warp: an error of the two's product, with opposite signs on either side."""
+    low, middle, high = (
+        min(range(len(points)), key=lambda k: abs(points[k] - u))
+        for u in (-_CHORD_ENDS, 0, _CHORD_ENDS)
+    )
+    chord = (places[high] - places[low]) / (points[high] - points[low])
+    flatness = 1 / chord.max(slope * 1.05).max(1e-9)
+    lever = points[middle] - position - flatness * places[middle]
+    return Lean(lever, flatness, offset + slope * lever, 1 - slope * flatness)
+
+
 class Walk:
     """Point 0 is today, and point i is the end of step i − 1."""
 
@@ -183,19 +199,9 @@ class Walk:
         return Warp(self.replay_points, self._places(point), self.line.position, eased, uneased)
 
     def _lean_on(self, index: int) -> Lean:
-        """The line moves a day a little more or less than this anchor. That little is taken to
-        follow the warp: an error of the two's product, with opposite signs on either side."""
-        anchor, us = self._points[index], self.replay_points
-        places = self._places(anchor)
-        low, middle, high = (
-            min(range(len(us)), key=lambda k: abs(us[k] - u))
-            for u in (-_CHORD_ENDS, 0, _CHORD_ENDS)
-        )
-        chord = (places[high] - places[low]) / (us[high] - us[low])
-        flatness = 1 / chord.max(anchor.slope * 1.05).max(1e-9)
-        lever = us[middle] - self.line.position - flatness * places[middle]
-        anchor_base = anchor.offset + anchor.slope * lever
-        return Lean(lever, flatness, anchor_base, 1 - anchor.slope * flatness)
+        anchor = self._points[index]
+        moves = anchor.offset, anchor.slope, self.line.position
+        return Lean(*_lean(self.replay_points, self._places(anchor), *moves))
 
     def _track(self, point: _Point, index: int) -> Track:
         if not self._is_warped(point.leg):

@@ -87,4 +87,13 @@ def simplified(tape: Tape) -> tuple[Tape, Flags]:
     bits = tape.numbers.view(np.int64)
     count = _simplify(tape.operations, tape.operands, bits, new_row, seen, is_shared)
     rows = tape.operations[:count], tape.operands[:count], tape.numbers[:count]
-    return Tape(*rows, new_row[tape.outputs]), is_shared[:count]
+    return Tape(*rows, tape.inputs, new_row[tape.outputs]), is_shared[:count]
+
+
+def simplified_callee(tape: Tape) -> Tape:
+    """With its inputs left as they were. It is then shorter to copy at each call."""
+    tape.operations[tape.inputs] = TapeOp.NORMAL
+    tape.numbers[tape.inputs] = np.arange(len(tape.inputs))
+    shorter = simplified(tape)[0]
+    shorter.operations[tape.inputs] = TapeOp.COPY
+    return shorter

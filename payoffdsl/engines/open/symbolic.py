@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import casadi
 import numpy as np
 
+from payoffdsl.engines.open.simplify import simplified_callee
 from payoffdsl.engines.open.tape import Tape, TapeOp, tape_of
 from payoffdsl.engines.program import Program
 from payoffdsl.graph.nodes import Node
@@ -135,7 +136,7 @@ class Recorder:
 
     def _callee_tape(self, function: Any) -> Tape:
         if (name := function.name()) not in self._tapes:
-            self._tapes[name] = function, tape_of(function, self._callee_tape)
+            self._tapes[name] = function, simplified_callee(tape_of(function, self._callee_tape))
         return self._tapes[name][1]
 
     def tape(self, program: Program) -> Tape:
@@ -150,10 +151,9 @@ class Recorder:
         whole = casadi.densify(casadi.vcat(results))
         function = casadi.Function("kernel", [symbols], [whole], {"live_variables": False})
         tape = tape_of(function, self._callee_tape)
-        shared = tape.first_input + np.arange(len(leaves) - len(program.normals))
+        shared, normals = np.split(tape.inputs, [len(leaves) - len(program.normals)])
         tape.operations[shared] = TapeOp.SHARED
         tape.numbers[shared] = np.arange(len(shared))
-        normals = tape.first_input + np.arange(len(shared), len(leaves))
         tape.operations[normals] = TapeOp.NORMAL
         tape.numbers[normals] = [node.value for node in program.normals]
         return tape

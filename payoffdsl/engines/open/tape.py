@@ -85,11 +85,8 @@ class Tape:
     operations: Rows
     operands: Rows  # two columns, a and b
     numbers: Array
+    inputs: Rows
     outputs: Rows
-
-    @property
-    def first_input(self) -> int:
-        return len(_FIRST_CONSTANTS)
 
 
 def _unknown(code: int) -> PayoffError:
@@ -143,8 +140,10 @@ def tape_of(function: Any, callee_tape: Callable[[Any], Tape]) -> Tape:
         else:
             raise _unknown(code)
 
-    tape = Tape(np.zeros(size, np.int32), np.zeros((size, 2), np.int32), np.zeros(size), outputs)
-    tape.operations[input_starts[0] : input_starts[-1]] = TapeOp.COPY
+    inputs = np.arange(input_starts[0], input_starts[-1], dtype=np.int32)
+    columns = np.zeros(size, np.int32), np.zeros((size, 2), np.int32), np.zeros(size)
+    tape = Tape(*columns, inputs, outputs)
+    tape.operations[inputs] = TapeOp.COPY
     tape.numbers[list(constants)] = list(constants.values())
     table = np.array(own, np.int32).reshape(-1, 4)
     tape.operations[table[:, 0]] = table[:, 1]
@@ -159,5 +158,5 @@ def _paste(tape: Tape, first: int, callee: Tape, arguments: list[int]) -> None:
     tape.operations[rows] = callee.operations
     tape.numbers[rows] = callee.numbers
     np.add(callee.operands, first, out=tape.operands[rows])
-    inputs = first + callee.first_input
+    inputs = first + len(_FIRST_CONSTANTS)
     tape.operands[inputs : inputs + len(arguments), 0] = arguments
