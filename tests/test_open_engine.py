@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import case_arguments, needs_open
+from support import case_arguments, errors_of, needs_open
 
 import payoffdsl
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.graph.ops import Op
+from payoffdsl.graph.subroutines import subroutine
 
 pytestmark = needs_open
 POINTS = np.array([-2.0, -0.5, 0.0, 1.0, 2.0, 900.0])
@@ -32,6 +33,11 @@ def assert_as_numpy(build, rows, tolerance=1e-6):
     assert found[0] == pytest.approx(found[1], rel=tolerance, abs=tolerance)
 
 
+@subroutine
+def root_or(condition, x, otherwise):
+    return condition.select(x.sqrt() + x.log() * x + x * x, otherwise * otherwise)
+
+
 EDGES = {
     "a tie in min": lambda z, a, b: (z * a).min(z * (b - 1)),
     "a tie in max": lambda z, a, b: (z * a).max(b),
@@ -42,6 +48,9 @@ EDGES = {
     "an overflow under a cap": lambda z, a, b: (z * b).exp().min(a * 7),
     "sqrt at zero": lambda z, a, b: (z * a - b * 0.3).max(0).sqrt() + (z * z * a).sqrt(),
     "a table": lambda z, a, b: z.graph.make(Op.LOOKUP, z, a, b * z, a * b),
+    "a NaN not taken, in a call": lambda z, a, b: root_or(z.test(0.5), z * a, b),
+    "a choice that no path changes": lambda z, a, b: root_or(a.test(2), -a, b) * z,
+    "an output that is a normal": lambda z, a, b: z,
     "no normal": lambda z, a, b: a / b,
     "no input": lambda z, a, b: z * 3,
     "a constant": lambda z, a, b: z.graph.one,
@@ -69,6 +78,7 @@ def test_random_formulas(seed):
         lambda x, y, w: x.test(0.123).select(1, -1) * y,
         lambda x, y, w: x.held() * y,
         lambda x, y, w: x.abs(),
+        lambda x, y, w: root_or(x.test(0.123), x.min(3), y.clamp(-2, 2)),
     ]
 
     def build(z, a, b):
@@ -79,6 +89,17 @@ def test_random_formulas(seed):
         return z.graph.total(nodes[-8:])
 
     assert_as_numpy(build, generator.standard_normal(131), 1e-5)
+
+
+def test_an_operation_that_a_newer_casadi_adds_is_named():
+    import casadi
+
+    from payoffdsl.engines.open.tape import tape_of
+
+    x = casadi.SX.sym("x")
+    (problem,) = errors_of(tape_of, casadi.Function("f", [x], [casadi.erf(x)]), None)
+    assert "OP_ERF" in problem.message
+    assert casadi.__version__ in problem.message
 
 
 def started(folder, **environment):
