@@ -4,6 +4,11 @@ Between two expiries the log of the local vol is a Chebyshev series in a squashe
 it is positive, and level in both wings. Any such model is free of arbitrage, whatever the quotes
 hold. Its coefficients minimise the squared misses plus a penalty on bends and on changes from one
 expiry to the next. The penalty grows with the quotes' noise, which the fit itself estimates.
+
+    squashed = x / (width + √(x² + width²)),    series = Σ coefficients[k]·T_k(squashed),
+    log σ = middle + R·tanh((series − middle) / R),
+
+where `middle` is the series at x = 0, and R is the most that a wing may stray from it.
 """
 
 from __future__ import annotations
@@ -25,7 +30,7 @@ from payoffdsl.fitting.approximation import to_powers
 from payoffdsl.fitting.forward_equation import ForwardEquation
 from payoffdsl.fitting.quotes import Quality, Smile, quality_of
 
-TERMS = 12
+TERMS = 12  # for each expiry: more follow sharper smiles, and slow the fit and every note's Greeks
 _WIDTH = 1.1  # in deviations
 # Noise is a share of the usual vol. The rest are what real surfaces' log local vols do.
 _FIRST_NOISE, _LEAST_NOISE = 0.03, 3e-4
@@ -35,7 +40,7 @@ _LOG_RANGE = 2.5  # of a wing over the vol at the money
 BUMP = 1e-6  # for slopes by differences: more would show curvature, and less would show rounding
 _BUMPS = BUMP * np.eye(TERMS + 1, TERMS, -1)
 _TERMS_AT_ZERO = chebyshev.chebvander(0.0, TERMS - 1)[0]
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 60  # about ten are usual; quotes that cannot be met take more
 
 
 @dataclass(frozen=True, eq=False)
