@@ -53,7 +53,7 @@ FAULTS = [
     ("desk/backtest", ".days / 365 for x in launches", ".days / 360 for x in launches", "desk"),
     ("book/totals", "key: quantity * values", "key: abs(quantity) * values", "book"),
     ("desk/valuing", "payment.paid_on >= start", "payment.paid_on > start", "following"),
-    ("desk/pnl", "x * x / 2", "x * x", "following"),
+    ("desk/pnl", "move * move / 2", "move * move", "following"),
     ("product/barriers", "~holds if self.holds else holds", "holds", "following"),
     ("product/coupons", "(size, size / period)", "(size, size * period)", "quotes"),
     ("sampling/coupling", "(end - time) * (1 - share)", "(end - time)", "following"),

@@ -20,6 +20,10 @@ from payoffdsl.sampling.options import Sampling
 from payoffdsl.sampling.paths import Batch, PathMaker
 
 _MOST_KEPT_BYTES = 256_000_000  # of one trade's paths: memory, against drawing the rest again
+# Gammas take two more gradients for each underlying, and explain little of a day's move. On this
+# share of the paths their parts are about as noisy as delta's; on fewer they would be the noisiest.
+_PATHS_FOR_EACH_GAMMA_PATH = 4
+_FEWEST_GAMMA_PATHS = 4096  # below which the time saved is not worth the noise
 
 
 class _KeptPaths(PathMaker):
@@ -81,22 +85,36 @@ class Revaluer:
     def worth(self, bound: Bound) -> Array:
         """By scramble. The same numbers are never run twice."""
         if _key(bound) not in self._worths:
-            self._run(bound, "none", ())
+            self._remember(bound, self._run(bound, self._next_run(), "none"))
         return self._worths[_key(bound)]
 
     def spot_greeks(self, bound: Bound, underlyings: Container[str]) -> Mapping[str, Array]:
         """With the gammas of these underlyings. Its worth comes with them, and is remembered."""
-        return self._run(bound, "first", underlyings)
+        sampling = self._next_run()
+        gamma_paths = max(sampling.paths // _PATHS_FOR_EACH_GAMMA_PATH, _FEWEST_GAMMA_PATHS)
+        if gamma_paths >= sampling.paths:
+            figures = self._run(bound, sampling, "first", underlyings)
+        else:
+            first_order = self._run(bound, sampling, "first")
+            fewer = replace(sampling, paths=gamma_paths, progress=None)
+            figures = self._run(bound, fewer, "first", underlyings) | first_order
+        self._remember(bound, figures)
+        return figures
 
-    def _run(self, bound: Bound, greeks: str, gammas: Container[str]) -> Mapping[str, Array]:
-        sampling = self.sampling.part(min(len(self._worths), self._runs - 1), self._runs)
+    def _next_run(self) -> Sampling:
+        return self.sampling.part(min(len(self._worths), self._runs - 1), self._runs)
+
+    def _remember(self, bound: Bound, figures: Mapping[str, Array]) -> None:
+        self._worths.setdefault(_key(bound), figures["price"] + cash_since(bound, self._date))
+
+    def _run(
+        self, bound: Bound, sampling: Sampling, greeks: str, gammas: Container[str] = ()
+    ) -> dict[str, Array]:
         pricing = Pricing(bound, sampling, greeks, check_steps=False, gammas=gammas)
         if self._paths is None or not self._paths.draws_as(pricing.maker):
             self._paths = _KeptPaths(pricing.maker)
         pricing.maker = self._paths
-        figures = pricing.run().by_scramble
-        self._worths.setdefault(_key(bound), figures["price"] + cash_since(bound, self._date))
-        return figures
+        return pricing.run().by_scramble
 
 
 def _key(bound: Bound) -> object:
