@@ -1,3 +1,8 @@
+import json
+import subprocess
+import sys
+import time
+
 import pytest
 import QuantLib as ql
 
@@ -9,6 +14,50 @@ def quantlib_today():
     with ql.SavedSettings():
         ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2026)
         yield
+
+
+@pytest.fixture
+def dask_workers():
+    return 2
+
+
+@pytest.fixture
+def cluster(tmp_path, dask_workers):
+    """A scheduler and its workers, each a process of its own, on loopback."""
+    from distributed import Client
+
+    file = tmp_path / "scheduler.json"
+    shared = [
+        "--scheduler-file",
+        file,
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+
+    def start(module, *arguments):
+        line = [sys.executable, "-m", f"distributed.cli.{module}", *map(str, (*shared, *arguments))]
+        return subprocess.Popen(line, stderr=subprocess.DEVNULL, cwd=tmp_path)
+
+    processes = [start("dask_scheduler", "--port", 0)]
+    try:
+        processes += [
+            start("dask_worker", "--no-nanny", "--nthreads", 1) for _ in range(dask_workers)
+        ]
+        for _ in range(600):
+            if file.exists() and file.read_text().endswith("}"):
+                break
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(dask_workers, timeout=60)
+        yield address, processes[0], processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
 
 
 def pytest_addoption(parser):

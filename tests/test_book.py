@@ -2,9 +2,6 @@ import json
 import math
 import random
 import shutil
-import subprocess
-import sys
-import time
 
 import psutil
 import pyarrow.parquet
@@ -163,41 +160,6 @@ def test_a_killed_local_worker_loses_nothing(tmp_path):
     path = write_book(tmp_path, many(80))
     assert digits(priced(path, threads=2, progress=kill_one)) == digits(priced(path, threads=1))
     assert killed
-
-
-@pytest.fixture
-def cluster(tmp_path):
-    """A scheduler and two workers, each a process of its own, on loopback."""
-    file = tmp_path / "scheduler.json"
-    shared = [
-        "--scheduler-file",
-        file,
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-    ]
-
-    def start(module, *arguments):
-        line = [sys.executable, "-m", f"distributed.cli.{module}", *map(str, (*shared, *arguments))]
-        return subprocess.Popen(line, stderr=subprocess.DEVNULL, cwd=tmp_path)
-
-    processes = [start("dask_scheduler", "--port", 0)]
-    try:
-        processes += [start("dask_worker", "--no-nanny", "--nthreads", 1) for _ in range(2)]
-        for _ in range(600):
-            if file.exists() and file.read_text().endswith("}"):
-                break
-            time.sleep(0.1)
-        address = json.loads(file.read_text())["address"]
-        with Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
-        yield address, processes[0], processes[1:]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
 
 
 def test_a_cluster_gives_the_same_digits_though_a_worker_is_killed(cluster, tmp_path):

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pytest
 from support import TODAY, errors_of, market, text_of
-from test_book import cluster  # noqa: F401
 
 import payoffdsl
 from payoffdsl.base import sharing
@@ -194,7 +193,7 @@ def probed(folder, names, scheduler=None):
 
 
 @pytest.fixture(params=["processes", "dask"])
-def scheduler(request, monkeypatch):
+def scheduler(request, monkeypatch, dask_workers):
     if request.param == "processes":
         return None
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
@@ -209,8 +208,9 @@ def test_workers_share_a_fit_and_none_waits_behind_a_slow_trade(scheduler, tmp_p
     assert slow["collects after"] > 10_000  # Python's own is 2,000 at most
 
 
-def test_any_fault_costs_one_trade(tmp_path):
-    ledger = probed(tmp_path, ["a", "dies", "b", "greedy", "faulty", "unaddable", "c"])
+@pytest.mark.parametrize("dask_workers", [3])  # the deadly trade takes two with it
+def test_any_fault_costs_one_trade(scheduler, tmp_path):
+    ledger = probed(tmp_path, ["a", "dies", "b", "greedy", "faulty", "unaddable", "c"], scheduler)
     causes = {"dies": "died", "greedy": "memory", "faulty": "ZeroDivision", "unaddable": "KeyError"}
     assert [trade.id for trade in ledger.failed] == list(causes)
     assert all(causes[trade.id] in trade.error for trade in ledger.failed)
@@ -226,7 +226,7 @@ def test_workers_that_cannot_start_are_an_error(tmp_path):
     assert "die as they start" in errors_of(each_trade, *arguments, None, False)[0].message
 
 
-def test_a_cluster_answers_for_a_book_and_for_one_product(cluster, tmp_path):  # noqa: F811
+def test_a_cluster_answers_for_a_book_and_for_one_product(cluster, tmp_path):
     book = write_book(tmp_path)
     for subject in (book, payoffdsl.load_product(tmp_path / "a.payoff")):
         there = QUESTIONS["pnl"](subject, scheduler=cluster[0], **QUICK)
