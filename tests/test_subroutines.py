@@ -1,4 +1,4 @@
-"""Calls in the graph: they give what the formula gives, and their cost follows distinct formulas."""
+"""Calls in the graph: they give what their formula gives, in far fewer nodes."""
 
 import functools
 import gc

@@ -44,11 +44,14 @@ _LEAST_REACH = 0.05  # an underlying that the line moves less than this is not s
 def _model_of(asset: Asset) -> type[Diffusion]:
     if not isinstance(asset.vol, Surface):
         return HestonModel if isinstance(asset.vol, Heston) else BlackScholes
-    # The fits need much of SciPy, which is slow to load.
-    from payoffdsl.models.local_stochastic import LocalStochasticVol
+    # The fits need parts of SciPy that are slow to load.
+    if asset.stochastic:
+        from payoffdsl.models.local_stochastic import LocalStochasticVol
+
+        return LocalStochasticVol
     from payoffdsl.models.local_vol import LocalVol
 
-    return LocalStochasticVol if asset.stochastic else LocalVol
+    return LocalVol
 
 
 class Simulation:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from payoffdsl.fitting.splines import spline_slopes
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import FAR
 from payoffdsl.graph.ops import Op
@@ -25,10 +26,8 @@ _LEAST_RISE = 1e-9
 @functools.cache
 def _slope_weights(points: tuple[float, ...]) -> list[list[float]]:
     """Each point's slope, as a mean of the nearest chords' slopes."""
-    from scipy.interpolate import CubicSpline
-
     rises = np.tril(np.ones((len(points), len(points) - 1)), -1) * np.diff(points)
-    weights = CubicSpline(points, rises)(points, 1)
+    weights = spline_slopes(points, rises)
     weights[abs(weights) < 0.005] = 0
     return [list(map(float, row / row.sum())) for row in weights]
 

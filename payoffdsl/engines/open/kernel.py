@@ -11,7 +11,7 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.base.garbage import uncollected
 from payoffdsl.engines.open import loop
 from payoffdsl.engines.open.assembly import Assembly, assembled, scales_from
-from payoffdsl.engines.open.loop import LANES, Code, Kind
+from payoffdsl.engines.open.loop import GUARDED, LANES, Kind
 from payoffdsl.engines.open.simplify import Flags, simplified
 from payoffdsl.engines.open.symbolic import Recorder
 from payoffdsl.engines.open.tape import TapeOp
@@ -30,11 +30,13 @@ def _aligned(slots: int) -> Array:
     return aligned
 
 
-def _results(assembly: Assembly, scales: Array, rows: Array, code: Code | None = None) -> Array:
+def _results(assembly: Assembly, scales: Array, rows: Array, guarded: bool) -> Array:
+    code = assembly.code
+    if guarded:
+        code = code.copy()
+        code[code[:, 0] <= Kind.CHOICE, 0] += GUARDED
     results = np.empty((assembly.results, rows.shape[1]))
-    loop.run(
-        assembly.code if code is None else code, scales, rows, _aligned(assembly.slots), results
-    )
+    loop.run(code, scales, rows, _aligned(assembly.slots), results)
     return results
 
 
@@ -54,11 +56,12 @@ class _Stages(NamedTuple):
         is_bound = tape.operations[once.scale_rows] == TapeOp.SHARED
         return _Stages(once, each, tape.numbers[once.scale_rows], is_bound)
 
-    def scales(self, bound: Bindings) -> Array:
+    def scales(self, bound: Bindings, guarded: bool) -> Array:
         leaves = self.leaves.copy()
         numbers = np.array([*bound.numbers.values()])
         leaves[self.is_bound] = numbers[leaves[self.is_bound].astype(np.intp)]
-        return scales_from(_results(self.once, scales_from(leaves), np.zeros((1, 1)))[:, 0])
+        one_path = np.zeros((1, 1))
+        return scales_from(_results(self.once, scales_from(leaves), one_path, guarded)[:, 0])
 
 
 class OpenKernel(Kernel):
@@ -75,17 +78,11 @@ class OpenKernel(Kernel):
     def _run(
         self, bound: Bindings, rows: Array, has_gradient: bool, guarded: bool = False
     ) -> Array:
-        key = (self, has_gradient)
+        key = (self, has_gradient, guarded)
         if key not in bound.derived:
             self.prepare(has_gradient)
-            bound.derived[key] = self._built[has_gradient].scales(bound)
-        assembly = self._built[has_gradient].each
-        code = assembly.code
-        if guarded:
-            code = code.copy()
-            code[code[:, 0] == Kind.PRODUCT, 0] = Kind.GUARDED_PRODUCT
-            code[code[:, 0] == Kind.RATIO, 0] = Kind.GUARDED_RATIO
-        return _results(assembly, bound.derived[key], rows, code)
+            bound.derived[key] = self._built[has_gradient].scales(bound, guarded)
+        return _results(self._built[has_gradient].each, bound.derived[key], rows, guarded)
 
     def values(self, bound: Bindings, rows: Rows) -> Array:
         return self._run(bound, np.asarray(rows), False)

@@ -37,10 +37,11 @@ class Kind(IntEnum):
     FLOOR = 13
     LOAD = 14  # the row of normals that stands in place of x's scale
     STORE = 15  # x, in the row of results that stands in place of the slot to fill
-    # As the first and the third, but zero times or over anything is zero.
-    GUARDED_PRODUCT = 16
-    GUARDED_RATIO = 17
-    SIGN = 18
+    SIGN = 16
+
+
+# Added to any of the first six kinds: zero times or over anything is then zero.
+GUARDED = 32
 
 
 @compiled("void(u4[:, ::1], f8[::1], f8[:, :], f8[::1], f8[:, ::1])")
@@ -71,7 +72,7 @@ def run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) ->
             a, b, c = scales[code[line, 2]], scales[code[line, 4]], scales[code[line, 6]]
             if kind == Kind.STORE:
                 for k in filled:
-                    results[target, first + k] = a * slots[x + k]
+                    results[target, first + k] = 0.0 if slots[x + k] == 0 else a * slots[x + k]
                 continue
             if kind == Kind.PRODUCT:
                 for k in lanes:
@@ -125,12 +126,21 @@ def run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) ->
                     slots[out + k] = np.sign(a * slots[x + k])
             else:
                 for k in lanes:
-                    one, other = _guarded(a, slots[x + k]), _guarded(b, slots[y + k])
-                    if kind == Kind.GUARDED_RATIO:
-                        other = 1 / other
-                    slots[out + k] = _guarded(one, other) + _guarded(c, slots[z + k])
+                    one, other = _times(a, slots[x + k]), _times(b, slots[y + k])
+                    slots[out + k] = _guarded(kind - GUARDED, one, other, _times(c, slots[z + k]))
 
 
 @helper
-def _guarded(a: float, b: float) -> float:
+def _times(a: float, b: float) -> float:
     return 0.0 if a == 0 or b == 0 else a * b
+
+
+@helper
+def _guarded(kind: int, x: float, y: float, z: float) -> float:
+    if kind == Kind.PRODUCT or kind == Kind.RATIO:
+        return _times(x, y if kind == Kind.PRODUCT else 1 / y) + z
+    if kind == Kind.SUM:
+        return x + y + z
+    if kind == Kind.CHOICE:
+        return y if x != 0 else z
+    return (y if (x != 0) == (kind == Kind.IF) else 0.0) + z
