@@ -12,7 +12,9 @@ from payoffdsl.graph.nodes import CHECKED, CHOSEN, LEVEL, RANDOM, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder
 from payoffdsl.jumps.splitting import Splitter, discreteness
+from payoffdsl.jumps.watches import plain_watches
 from payoffdsl.models.simulation import Simulation
+from payoffdsl.models.watching import expand_watches
 from payoffdsl.product.payoff import Ending, Flow, Payoff, Right
 
 _MOST_CARRIED = 16
@@ -30,6 +32,22 @@ class Decision:
     discrete: frozenset[int]
 
 
+def _before(item: Flow | Ending, after: Node) -> Node:
+    """The value of all that follows, from just before this item."""
+    if isinstance(item, Ending):
+        return item.guard.select(0, after)
+    return after + item.guard.select(item.amount * after.graph.leaf(Op.DISCOUNT, item.paid), 0)
+
+
+def whole_value(payoff: Payoff, first: Decision, simulation: Simulation) -> Node:
+    """Of all that is still to be paid, before the first decision as well as after it."""
+    value, setting = first.value, simulation.setting
+    for item in reversed(payoff.course[: payoff.course.index(first.right)]):
+        if isinstance(item, Ending) or (isinstance(item, Flow) and item.paid >= setting.date):
+            value = _before(item, value)
+    return expand_watches(plain_watches([value], setting, payoff.facts), simulation)[0]
+
+
 def open_rights(payoff: Payoff, payments: Sequence[Node]) -> tuple[list[Right], list[Node]]:
     """Those that a payment depends on; and the value that follows each, then each one's reach."""
     live, graph = set(leaves(payments, Op.CHOICE, CHOSEN)), payoff.graph
@@ -38,10 +56,8 @@ def open_rights(payoff: Payoff, payments: Sequence[Node]) -> tuple[list[Right], 
     for item in reversed(payoff.course):
         if len(values) == len(rights):
             break
-        if isinstance(item, Flow):
-            value += item.guard.select(item.amount * graph.leaf(Op.DISCOUNT, item.paid), 0)
-        elif isinstance(item, Ending):
-            value = item.guard.select(0, value)
+        if not isinstance(item, Right):
+            value = _before(item, value)
         elif item.choice in live:
             values[item] = value
     return rights, [*(values[right] for right in rights), *(right.reach for right in rights)]

@@ -7,7 +7,7 @@ and the index is fitted where that function changes sign.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,83 +16,117 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.rights.decisions import Decision
 from payoffdsl.rights.profiles import Profile, centre_and_spread
 from payoffdsl.rights.rules import Basis, Edge, Flag, Rule, edges_of, joined, opposite, with_edges
-from payoffdsl.rights.samples import Sample
+from payoffdsl.rights.samples import Sample, weighted
 
-_WINDOWS = (
-    1.0,
-    0.7,
-    0.5,
-    0.5,
-    0.4,
-    0.4,
-    0.4,
-    0.4,
-)  # about the boundary, in deviations of the index
-_FEWEST_PATHS, _FEWEST_FOR_BENDS, _FIRST_PATHS = 40, 1000, 32_768
+# Each step's window about the boundary, in deviations of the index: wide to find it, then narrow.
+_WINDOWS = (1.0, 0.7, 0.5, 0.5, 0.4, 0.4, 0.4, 0.4)
+_WINDOWS_OUT = 4  # a path further out than this many counts for little, and is left out
+_FEWEST_PATHS, _FEWEST_FOR_BENDS = 40, 1000
+_FIRST_PATHS = 32_768  # enough to find the boundary roughly; the last steps take all the paths
 _MOST_VALUES, _MOST_SPLITS, _MOST_EXTRAS = 8, 3, 4
-_BAND_COST = 15
+# What a richer rule must gain, in multiples of the least gain that counts: for more comparisons,
+# for a band along the line, and for a count in an index, whose jumps need the search.
+_RICHER_COST, _BAND_COST, _SEARCH_COST = 5, 15, 30
+_FINALISTS = 2  # flags that are judged on all the paths, once the first paths have ranked them
 _LEAST_OWN = 0.03  # the share of a feature's spread that the others must leave unexplained
 _PRIOR = 4.0  # the size that a term's weight is expected to have
 _SURE, _DOUBT = 3.0, 1.0  # standard errors
 
 
 def regressed(terms: Array, targets: Array, ridge: Any = 1e-6, towards: Any = 0.0) -> Array:
-    """`terms` has a row for each weight."""
-    gram = terms @ terms.T
-    damping = ridge + 1e-10 * gram.diagonal() + 1e-200
-    return np.linalg.solve(gram + np.diag(damping), terms @ targets + damping * towards)
+    """The w that minimises |w·terms − targets|² + ridge |w − towards|². A row for each weight."""
+    gram = (terms @ terms.T).astype(float)
+    rounding = 4 * float(np.finfo(terms.dtype).eps) * gram.diagonal()  # keeps it invertible
+    moments = terms @ targets.astype(terms.dtype) + ridge * towards
+    return np.linalg.solve(gram + np.diag(ridge + rounding), moments)
 
 
-def _step(terms: Array, weights: Array, gains: Array, window: float) -> Array:
-    """One of Gauss and Newton's, damped. The gain may also be steeper in some places."""
-    index = weights @ terms
-    profile, near = Profile.of(index, gains), np.flatnonzero(abs(index) < 4 * window)
-    index, terms, slopes = index[near], terms[:, near], np.gradient(profile.means, profile.points)
-    means, least = profile.at(index), profile.at(np.zeros(1), slopes)[0] / 2
-    trust = 1 / (1 + (index / window) ** 2) / np.sqrt(profile.at(index, profile.variances))
-    factors = np.array([profile.at(index, slopes).clip(max(least, 0)), means]) * trust
-    rows = (factors[:, None] * terms).reshape(-1, len(index))
-    towards = np.hstack([0, -weights[1:], np.zeros(len(weights))])
-    change = regressed(rows, (gains[near] - means) * trust, _PRIOR**-2, towards)
-    return np.asarray(weights + change[: len(weights)])
+@dataclass(frozen=True)
+class _Centred:
+    """Weights whose index has a spread of 1, and is 0 at the best threshold."""
+
+    weights: Array
+    index: Array
+    profile: Profile
+
+    @staticmethod
+    def of(weights: Array, terms: Array, gains: Array) -> _Centred:
+        index = weighted(weights, terms)
+        spread = centre_and_spread(index)[1]
+        profile = Profile.of(index, gains)
+        ends = index.min() - spread, index.max() + spread
+        zero = float(np.clip(profile.best_threshold()[1], *ends))
+        shifted = np.append(weights[0] - zero, weights[1:])
+        return _Centred(shifted / spread, (index - zero) / spread, profile.rescaled(zero, spread))
 
 
-def _centred(terms: Array, weights: Array, gains: Array, closely: bool) -> Array:
-    """With an index of spread 1, that is 0 at the best threshold."""
-    index = weights @ terms
-    size = centre_and_spread(index)[1]
-    index /= size
-    threshold = Profile.of(index, gains).best_threshold()[1]
-    if closely and np.count_nonzero(near := abs(index - threshold) < 0.8) > _FEWEST_FOR_BENDS:
-        closer = Profile.of(index[near], gains[near]).best_threshold()[1]
-        threshold = closer if np.isfinite(closer) else threshold
-    beyond = np.clip(threshold, index.min() - 1, index.max() + 1)
-    return np.append(weights[0] / size - beyond, weights[1:] / size)
+def _step(now: _Centred, terms: Array, gains: Array, window: float) -> Array:
+    """One of Gauss and Newton's, damped. The gain may also be steeper in some places:
+
+    gain − f(index) ≈ f′(index) × change·terms + f(index) × steepness·terms
+    """
+    profile, count = now.profile, len(now.weights)
+    near = np.flatnonzero(abs(now.index) < _WINDOWS_OUT * window)
+    index = now.index[near]
+    rises = np.gradient(profile.means, profile.points)
+    least = max(profile.at(np.zeros(1), rises)[0] / 2, 0)
+    table = np.array([profile.means, rises.clip(least), profile.variances**-0.5])
+    # In units of the usual noise, since single precision has little range.
+    unit = float(np.sqrt(profile.variances.mean()))
+    means, slopes, precisions = profile.at(index, table * [[1 / unit], [1 / unit], [unit]])
+    trust = precisions / (1 + (index / window) ** 2)
+    terms = terms.take(near, axis=1)
+    rows = np.empty((2 * count, len(near)), terms.dtype)
+    np.multiply(terms, slopes * trust, out=rows[:count])
+    np.multiply(terms, means * trust, out=rows[count:])
+    towards = np.hstack([0, -now.weights[1:], np.zeros(count)])
+    change = regressed(rows, (gains[near] / unit - means) * trust, _PRIOR**-2, towards)
+    return np.asarray(now.weights + change[:count])
+
+
+def _improved(now: _Centred, terms: Array, gains: Array, window: float) -> _Centred:
+    """After as much of a step as does no clear harm."""
+    tried = _Centred.of(_step(now, terms, gains, window), terms, gains)
+    for share in (1.0, 0.5, 0.2):
+        index = now.index + share * (tried.index - now.index)
+        if not is_better(now.index >= 0, index >= 0, gains, 0, _DOUBT):
+            weights = now.weights + share * (tried.weights - now.weights)
+            return tried if share == 1 else _Centred.of(weights, terms, gains)
+    return now
 
 
 def refined(edge: Edge, sample: Sample, windows: Sequence[float] = _WINDOWS) -> Edge:
     """With an index of the same spread. All steps but the last two take fewer paths."""
     if len(sample) < _FEWEST_PATHS:
         return edge
-    is_rich = len(edge.basis.columns) > 1 and len(sample) >= _FEWEST_FOR_BENDS
+    if len(edge.basis.columns) == 1 or len(sample) < _FEWEST_FOR_BENDS:
+        windows = ()
     weights, whole = edge.weights, sample.terms(edge)
-    for count, window in enumerate(windows if is_rich else (), 1):
-        part = slice(None if count > len(windows) - 2 else _FIRST_PATHS)
-        terms, gains = whole[:, part], sample.gains[part]
-        weights = _centred(terms, weights, gains, False)
-        tried = _centred(terms, _step(terms, weights, gains, window), gains, False)
-        now, then = weights @ terms, tried @ terms
-        for share in (1.0, 0.5, 0.2):
-            if not _is_better(now >= 0, now + share * (then - now) >= 0, gains, 0, _DOUBT):
-                weights = weights + share * (tried - weights)
-                break
-    spread = centre_and_spread(sample.index(edge))[1]
-    return replace(edge, weights=_centred(whole, weights, sample.gains, True) * spread)
+    stages = [(_FIRST_PATHS, windows[:-2])] if windows[:-2] else []
+    for paths, own_windows in [*stages, (len(sample), windows[-2:])]:
+        terms, gains = whole[:, :paths], sample.gains[:paths]
+        fit = _Centred.of(weights, terms, gains)
+        for window in own_windows:
+            fit = _improved(fit, terms, gains, window)
+        weights = fit.weights
+    # The paths near the boundary, in finer bins, place it more closely.
+    if len(near := np.flatnonzero(abs(fit.index) < 0.8)) > _FEWEST_FOR_BENDS:
+        closer = Profile.of(fit.index[near], gains[near]).best_threshold()[1]
+        weights = np.append(weights[0] - (closer if np.isfinite(closer) else 0), weights[1:])
+    spread = centre_and_spread(weighted(edge.weights, whole[:, :_FIRST_PATHS]))[1]
+    return replace(edge, weights=weights * spread)
 
 
-def _is_better(new: Any, old: Any, gains: Array, least: float, sure: float = _SURE) -> bool:
-    changes = (gains * (new.astype(float) - old))[new != old]
+def is_better(new: Any, old: Any, gains: Array, least: float, sure: float = _SURE) -> bool:
+    """Whether exercising on the `new` paths gains over `least`, and by `sure` standard errors."""
+    differs = np.flatnonzero(new != old)
+    changes = np.where(new[differs], gains[differs], -gains[differs])
     return bool(changes.sum() > max(least, sure * np.linalg.norm(changes)))
+
+
+def is_varied(feature: Array) -> bool:
+    """By more than rounding."""
+    return bool(np.ptp(feature) > 1e-5 * (abs(feature[0]) + 1e-3))
 
 
 def _independent(sample: Sample, columns: Sequence[int]) -> list[int]:
@@ -110,8 +144,11 @@ def _independent(sample: Sample, columns: Sequence[int]) -> list[int]:
 
 
 class Learner:
-    def __init__(self, decision: Decision, initials: Sequence[float], least: float) -> None:
+    def __init__(
+        self, decision: Decision, initials: Sequence[float], least: float, is_rough: bool
+    ) -> None:
         """A total gain under `least` is not worth another comparison."""
+        self.windows = _WINDOWS[:4:2] if is_rough else _WINDOWS
         self.decision, self.initials, self.least = decision, initials, least
 
     def _start(self, sample: Sample, columns: Sequence[int]) -> Edge:
@@ -126,7 +163,7 @@ class Learner:
             tried.append(regressed(terms[: 1 + count], sample.gains) @ units[: 1 + count])
         terms, gains = terms[:, :_FIRST_PATHS], sample.gains[:_FIRST_PATHS]
         best = (
-            max(tried, key=lambda x: Profile.of(x @ terms, gains).best_range()[0])
+            max(tried, key=lambda x: Profile.of(weighted(x, terms), gains).best_range()[0])
             if tried[1:]
             else tried[0]
         )
@@ -138,10 +175,8 @@ class Learner:
         """Also an index by which to judge other rules. One that is `near` saves most steps."""
         gains, alike = sample.gains, [x for x in edges_of(near) if [*x.basis.columns] == columns]
         start = alike[0] if len(alike) == 1 else self._start(sample, columns)
-        profile, windows = (
-            Profile.of(sample.index(start), gains),
-            _WINDOWS[-2 * (len(alike) == 1) :],
-        )
+        profile = Profile.of(sample.index(start), gains)
+        windows = self.windows[-2:] if len(alike) == 1 else self.windows
         index, (_, low, high, is_inside) = sample.index(start), profile.best_range()
 
         def side(threshold: float, sign: int) -> Rule:
@@ -157,7 +192,7 @@ class Learner:
         better = int(gains @ masks[1] > gains @ masks[0])
         both = masks[0] & masks[1] if is_inside else masks[0] | masks[1]
         rule = sides[better]
-        if _is_better(both, masks[better], gains, self.least):
+        if is_better(both, masks[better], gains, self.least):
             rule = joined("and" if is_inside else "or", *sides)
         rule = tuned(rule, sample, windows)
         if gains @ sample.holds(rule) <= max(gains.sum(), 0) + self.least / 4:
@@ -195,32 +230,46 @@ class Learner:
         gains = sample.gains
         if len(gains) < _FEWEST_PATHS or gains.max() <= 0 or gains.min() >= 0:
             return bool(gains.sum() > 0)
-        varied = [k for k, x in enumerate(sample.features) if x.std() > 1e-6 * (abs(x[0]) + 1e-3)]
+        varied = [k for k, x in enumerate(sample.features) if is_varied(x)]
         observed = _independent(sample, [k for k in varied if k < self.decision.observed])
         plain: tuple[Rule, Array] = bool(gains.sum() > 0), np.zeros(len(gains))
         rule, index = self._on_columns(sample, observed, near) if observed else plain
-        worth = Profile.of(index, gains).best_range()[0]
         if extras := self._extras(sample, index, varied):
             richer, other = self._on_columns(sample, observed + extras)
-            masks = (sample.holds(x) for x in (richer, rule))
-            if _is_better(next(masks), next(masks), gains, 5 * self.least):
-                rule, index, worth = richer, other, Profile.of(other, gains).best_range()[0]
+            cost = _SEARCH_COST if self.decision.discrete.intersection(extras) else _RICHER_COST
+            if is_better(sample.holds(richer), sample.holds(rule), gains, cost * self.least):
+                rule, index = richer, other
+        flag = self._best_flag(sample, index) if splits else None
+        return self._split(sample, flag, splits - 1, rule) if flag else rule
 
-        def worth_apart(flag: Flag) -> float:
-            on = sample.holds(flag)
-            profiles = [Profile.of(index[x], gains[x]) for x in (on, ~on)]
-            cuts = [profile.best_threshold()[1] for profile in profiles]
-            # Exercising sooner on the side where the index is lower makes a band along the line.
-            is_band = (cuts[0] < cuts[1]) == (index[on].mean() < index.mean())
-            is_band &= abs(index[on].mean() - index[~on].mean()) > 0.3 * index.std()
-            return (
-                sum(x.best_range()[0] for x in profiles) - bool(is_band) * _BAND_COST * self.least
-            )
+    def _worth_apart(self, flag: Flag, sample: Sample, index: Array, paths: int) -> float:
+        """The total gain on so many paths, with a threshold for each side of the flag."""
+        on = sample.holds(flag)[:paths]
+        sides = np.flatnonzero(on), np.flatnonzero(~on)
+        if not all(map(len, sides)):
+            return -np.inf
+        profiles = [Profile.of(index[x], sample.gains[x]) for x in sides]
+        cut_on, cut_off = (profile.best_threshold()[1] for profile in profiles)
+        mean_on, mean_off = (index[x].mean() for x in sides)
+        worth = sum(profile.best_range()[0] for profile in profiles)
+        # Exercising sooner on the side where the index is lower makes a band along the line.
+        are_apart = abs(mean_on - mean_off) > 0.3 * index[:paths].std()
+        if are_apart and (cut_on < cut_off) == (mean_on < mean_off):
+            worth -= _BAND_COST * self.least * len(on) / len(sample)
+        return worth
 
-        apart = {flag: worth_apart(flag) for flag in (self._flags(sample) if splits else ())}
-        if max(apart.values(), default=0) <= worth + 5 * self.least:
-            return rule
-        return self._split(sample, max(apart, key=apart.__getitem__), splits - 1, rule)
+    def _best_flag(self, sample: Sample, index: Array) -> Flag | None:
+        """The one that most repays splitting the rule, if any does."""
+        flags = list(self._flags(sample))
+        if not flags:
+            return None
+        if len(flags) > _FINALISTS and len(sample) > _FIRST_PATHS:
+            flags.sort(key=lambda flag: -self._worth_apart(flag, sample, index, _FIRST_PATHS))
+            flags = flags[:_FINALISTS]
+        worths = {flag: self._worth_apart(flag, sample, index, len(sample)) for flag in flags}
+        best = max(flags, key=worths.__getitem__)
+        together = Profile.of(index, sample.gains).best_range()[0]
+        return best if worths[best] > together + _RICHER_COST * self.least else None
 
     def _split(self, sample: Sample, flag: Flag, splits: int, near: Rule) -> Rule:
         """Where one side only adds to the other's exercises, the whole still has one root."""
@@ -235,7 +284,7 @@ class Learner:
         best = int(sample.gains @ masks[2] > sample.gains @ masks[1])
         return (
             exact
-            if _is_better(masks[0], masks[1 + best], sample.gains, self.least)
+            if is_better(masks[0], masks[1 + best], sample.gains, self.least)
             else nested[best]
         )
 

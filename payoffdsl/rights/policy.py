@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.recent import RecentFits
 from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.exact import Number
@@ -16,12 +17,13 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.product.payoff import Payoff
-from payoffdsl.rights.decisions import Decision
-from payoffdsl.rights.rehearsal import Script
+from payoffdsl.rights.decisions import Decision, whole_value
 from payoffdsl.rights.rules import Edge, Flag, Rule, edges_of, folded, shape_of
-from payoffdsl.rights.training import Training, trained
+from payoffdsl.rights.script import Script
+from payoffdsl.rights.training import Training, rough_prices, trained
 
 _RECENT = RecentFits[Training](32)
+_HELD_FOR = ("delta.", "term.")
 
 
 def _widths(decisions: Sequence[Decision]) -> list[int]:
@@ -50,7 +52,10 @@ class Policy:
         self.identity: Hashable = identity, len(simulation.steps), *_widths(decisions)
         is_alike = coarser and _widths(coarser.decisions) == _widths(decisions)
         self._coarser = coarser if is_alike else None
-        self._script = Script(decisions, simulation) if decisions and not is_alike else None
+        self._script = None
+        if decisions and not is_alike:
+            price = whole_value(payoff, decisions[0], simulation)
+            self._script = Script(decisions, price, simulation)
         payoff.facts.ask(self, lambda known: tuple(map(shape_of, self.training(known).rules)))
         self._rows = 0
         self._conditions: dict[Node, Node] = {}
@@ -75,20 +80,38 @@ class Policy:
     def training(self, known: Known) -> Training:
         if self._coarser:
             return self._coarser.training(known)
-        return known.once((self, Training), self._trained)
-
-    def _trained(self, known: Known) -> Training:
         if self._script is None:
             return Training((), 0, 0.0, 0.0, "", ())
-        start, numbers = None, _given(known)
-        if known.is_bumped and known.origin:
-            start, moved = self.training(known.origin), _given(known.origin) - numbers
+        # By identity, so that a rule can be held while a term moves into another kernel.
+        return known.once((self.identity, Training), self._trained)
+
+    def _trained(self, known: Known) -> Training:
+        script = self._script
+        assert script is not None
+        start = self.training(known.origin) if known.origin else None
+        if start and known.origin:
+            moved = {key for key, _ in _given(known.origin) - _given(known)}
             # No rule depends on today's spot, and `solve` refits only once it has moved a term.
-            if all(key.startswith(("delta.", "term.")) for key, _ in moved):
+            if not moved or (known.is_bumped and all(x.startswith(_HELD_FOR) for x in moved)):
                 return start
-        key = self.identity, numbers, start is None, known.origin is None
-        script, initials = self._script, self.initials(known)
+        initials = self.initials(known)
+        key = self.identity, script.fingerprint, tuple(initials), self._lineage(known, script)
         return _RECENT.get(key, lambda: trained(script, known, initials, start))
+
+    def _lineage(self, known: Known, script: Script) -> Hashable:
+        """All the numbers that a training depends on: its own, and those of the one it starts from.
+
+        A fixing that no rule reads, such as today's close in a ladder, is left out.
+        """
+        unread = self.payoff.fixings.keys() - script.inputs
+        numbers = frozenset(x for x in _given(known) if x[0] not in unread)
+        return numbers, known.is_bumped, known.origin and self._lineage(known.origin, script)
+
+    def rough_prices(self, known: Known, beside: Known) -> tuple[float, float]:
+        """For two sets of terms, under rules for the first. They need no kernel."""
+        assert self._script is not None
+        with one_blas_thread():
+            return rough_prices(self._script, known, beside, self.initials(known))
 
     def derive(self, known: Known) -> Derivation:
         edges = [edge for rule in self.training(known).rules for edge in edges_of(rule)]

@@ -17,7 +17,8 @@ _PENALTIES = 10.0 ** np.arange(-3, 5.1, 0.25)
 
 def centre_and_spread(index: Array) -> tuple[float, float]:
     """Of its bulk, since an index may run wild where there are few paths."""
-    low, middle, high = np.quantile(index[:2048], [0.1, 0.5, 0.9])
+    ranked = np.sort(index[:2048])
+    low, middle, high = (ranked[int(share * len(ranked))] for share in (0.1, 0.5, 0.9))
     return float(middle), float((high - low) / 2.56 or index.std()) + 1e-12
 
 
@@ -31,8 +32,8 @@ class Profile(NamedTuple):
     def of(index: Array, gains: Array) -> Profile:
         """Whittaker's smoother on bins, by generalised cross-validation."""
         middle, spread = centre_and_spread(index)
-        low = max(index.min(), middle - _REACH * spread)
-        width = (min(index.max(), middle + _REACH * spread) - low) / _BINS + 1e-12
+        low = max(float(index.min()), middle - _REACH * spread)
+        width = (min(float(index.max()), middle + _REACH * spread) - low) / _BINS + 1e-12
         bins = ((index - low) / width).clip(0, _BINS - 1).astype(np.intp)
         counts, sums, squares = (np.bincount(bins, x, _BINS) for x in (None, gains, gains * gains))
         means = sums / np.maximum(counts, 1)
@@ -50,13 +51,18 @@ class Profile(NamedTuple):
         return Profile(points, counts.astype(float), shapes @ (best * parts) / roots, variances)
 
     def at(self, index: Array, values: Array | None = None) -> Array:
-        """The mean, or other `values` that are given at the points."""
-        values = self.means if values is None else values
-        place = ((index - self.points[0]) / (self.points[1] - self.points[0])).clip(
-            0, _BINS - 1.001
-        )
-        below = place.astype(np.intp)
-        return np.asarray(values[below] + np.diff(values)[below] * (place - below))
+        """The mean, or other `values` that are given at the points, in a row or in several."""
+        table = (self.means if values is None else values).astype(index.dtype)
+        start, width = float(self.points[0]), float(self.points[1] - self.points[0])
+        place = ((index - start) / width).clip(0, _BINS - 1.001)
+        whole = np.floor(place)
+        below = whole.astype(np.intp)
+        rises = np.diff(table).take(below, axis=-1, mode="clip")
+        return np.asarray(table.take(below, axis=-1, mode="clip") + rises * (place - whole))
+
+    def rescaled(self, zero: float, unit: float) -> Profile:
+        """As a function of (index − zero) / unit."""
+        return self._replace(points=(self.points - zero) / unit)
 
     @property
     def _totals(self) -> Array:

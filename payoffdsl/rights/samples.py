@@ -11,18 +11,28 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.rights.rules import Edge, Flag, Rule, folded
 
 
+def weighted(weights: Array, terms: Array) -> Array:
+    """Σ weight × term, on each path, in the precision of the terms."""
+    return weights.astype(terms.dtype) @ terms
+
+
 class Sample:
     def __init__(self, features: Sequence[Array], gains: Array) -> None:
-        self.features, self.gains = features, gains
-        self._terms: dict[object, Array] = {}
+        """Single precision is ample beside the noise in the gains, and twice as fast."""
+        self.features: list[Any] = [np.asarray(x, np.float32) for x in features]
+        self.gains = gains
+        self._terms: dict[object, Any] = {}
         self._indices: dict[Edge, Array] = {}
 
     def __len__(self) -> int:
         return len(self.gains)
 
     def where(self, chosen: Any) -> Sample:
-        if not isinstance(chosen, slice) and chosen.all():
-            return self
+        """The paths in a slice, or where a mask is true."""
+        if not isinstance(chosen, slice):
+            if chosen.all():
+                return self
+            chosen = np.flatnonzero(chosen)  # far faster to index by than a mask
         part = Sample([x[chosen] for x in self.features], self.gains[chosen])
         if isinstance(chosen, slice):
             part._terms = {key: terms[:, chosen] for key, terms in self._terms.items()}
@@ -31,13 +41,14 @@ class Sample:
     def terms(self, edge: Edge) -> Array:
         """A row for each of its weights."""
         if (key := (edge.basis, edge.numbers.tobytes())) not in self._terms:
-            found = edge.basis.terms(self.features, edge.numbers)
-            self._terms[key] = np.array([np.ones(len(self)), *found])
-        return self._terms[key]
+            rows = edge.basis.terms(self.features, edge.numbers.tolist())
+            self._terms[key] = np.array([np.ones(len(self), np.float32), *rows])
+        terms: Array = self._terms[key]
+        return terms
 
     def index(self, edge: Edge) -> Array:
         if edge not in self._indices:
-            self._indices[edge] = edge.weights @ self.terms(edge)
+            self._indices[edge] = weighted(edge.weights, self.terms(edge))
         return self._indices[edge]
 
     def holds(self, rule: Rule, forced: Edge | None = None, to: bool = False) -> Any:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.rights.learning import refined, regressed
+from payoffdsl.rights.learning import is_varied, refined, regressed
 from payoffdsl.rights.profiles import Profile
 from payoffdsl.rights.rules import Rule, edges_of
-from payoffdsl.rights.samples import Sample
+from payoffdsl.rights.samples import Sample, weighted
 
 _MOST_PATHS, _FEWEST_PATHS = 32_768, 2000
 _RIDGES = 16
@@ -31,24 +31,23 @@ def _from_noise(rule: Rule, sample: Sample, judged: Sample) -> Array:
 
 def _from_its_form(rule: Rule, sample: Sample) -> Array:
     """What a far richer regression would add. Half of the paths choose, and the others judge."""
-    varied = [(x - x.mean()) / x.std() for x in sample.features if x.std() > 1e-9]
+    varied = [(x - x.mean()) / x.std() for x in sample.features if len(x) and is_varied(x)]
     if not varied or len(sample.gains) < _FEWEST_PATHS:
         return np.zeros(len(sample.gains))
     standard, generator = np.clip(varied, -4, 4), np.random.default_rng(0)
-    mixed = generator.standard_normal((_RIDGES, len(varied))) @ standard / np.sqrt(len(varied))
-    ridges = abs(mixed + generator.standard_normal((_RIDGES, 1)) * 0.7)
-    terms = np.vstack([np.ones(len(sample.gains)), standard, ridges])
+    mixing = generator.standard_normal((_RIDGES, len(varied))) / np.sqrt(len(varied))
+    offsets = generator.standard_normal((_RIDGES, 1)) * 0.7
+    ridges = abs(weighted(mixing, standard) + offsets.astype(standard.dtype))
+    terms = np.vstack([np.ones_like(standard[0]), standard, ridges])
     index = sample.index(edges_of(rule)[0]) if edges_of(rule) else standard[0]
     usual = Profile.of(index, sample.gains).at(index)
-    slices, is_first = (
-        np.digitize(index / (index.std() + 1e-12), _SLICES),
-        np.arange(len(index)) < len(index) // 2,
-    )
+    slices = np.digitize(index / (index.std() + 1e-12), _SLICES)
     fits = np.array([usual, usual])
-    for inside in (slices == k for k in range(len(_SLICES) + 1)):
-        for fit, own in zip(fits, (inside & is_first, inside & ~is_first), strict=True):
-            weights = regressed(terms[:, own], (sample.gains - usual)[own], ridge=30.0)
-            fit[inside] += weights @ terms[:, inside]
+    for inside in (np.flatnonzero(slices == k) for k in range(len(_SLICES) + 1)):
+        own, rest = terms.take(inside, axis=1), sample.gains[inside] - usual[inside]
+        middle = np.searchsorted(inside, len(index) // 2)
+        for fit, half in zip(fits, (slice(middle), slice(middle, None)), strict=True):
+            fit[inside] += weighted(regressed(own[:, half], rest[half], ridge=30.0), own)
     now = sample.holds(rule).astype(float)
     return np.asarray((fits[0] * ((fits[1] > 0) - now) + fits[1] * ((fits[0] > 0) - now)) / 2)
 
