@@ -20,14 +20,13 @@ from payoffdsl.base.errors import Diagnostic, PayoffError, error
 from payoffdsl.base.spellings import exact_number
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.desk.unknowns import OutOfReach, Solved, Target, Unknown
-from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs.axes import number
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.scenarios import Mover, move_kind
 from payoffdsl.inputs.variants import basket_in, on_underlyings, term_setting
 from payoffdsl.market.records import MarketData
-from payoffdsl.product.terms import as_text, overridden
+from payoffdsl.product.terms import as_text, overridden, shape
 from payoffdsl.sampling.estimates import Estimate
 from payoffdsl.sampling.options import Options, Sampling
 
@@ -172,8 +171,7 @@ def _solved(unknown: Unknown, target: Target, may_add_paths: bool) -> tuple[Solv
         excess = found.per_year.stderr / _COUPON_ERROR if found.per_year else 0
         if excess <= 1 or paths >= _MOST_PATHS or not may_add_paths:
             return found, paths
-        more = min(paths * (2 if excess < 1.4 else 4), _MOST_PATHS)
-        unknown.sampling = replace(unknown.sampling, paths=more)
+        unknown.sampling = replace(unknown.sampling, paths=2 * paths)
 
 
 def _placed(note: Diagnostic, places: Sequence[str], solved: int) -> Diagnostic:
@@ -205,14 +203,16 @@ def quote(
     sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
     variants, target = _Variants(product, data_of(market), grid), Target(price, fee, notional)
     cells, faults, drawn = list[Cell](), list[PayoffError](), dict[Diagnostic, list[str]]()
-    longest: dict[object, Bound] = {}  # by basket; time steps are checked on these alone
+    longest: dict[object, Solved] = {}  # by basket; time steps are checked on these alone
+    first_alike: dict[object, Bound | None] = {}  # of the cells that differ only in numeric terms
     for point in itertools.product(*grid.values()):
         at, part = dict(zip(grid, point, strict=True)), sampling.part(len(cells), count)
         try:
             varied, data = variants.at(at)
-            found, paths = _solved(
-                Unknown(varied, data, term, part), target, not options.get("paths")
-            )
+            kind = shape(tree_of(varied)), *(at[name] for name in variants.moves)
+            unknown = Unknown(varied, data, term, part, first_alike.get(kind))
+            found, paths = _solved(unknown, target, not options.get("paths"))
+            first_alike.setdefault(kind, found.fitted)
         except PayoffError as cause:
             faults += [cause] * (not isinstance(cause, OutOfReach))
             cells.append(Cell(at, reason="; ".join(x.one_line() for x in cause.diagnostics)))
@@ -220,9 +220,9 @@ def quote(
         for note in dict.fromkeys([*varied.warnings, *found.bound.warnings, *found.doubts]):
             drawn.setdefault(note, []).append(_place(at))
         longest[varied.underlyings] = max(
-            longest.get(varied.underlyings, found.bound),
-            found.bound,
-            key=lambda bound: bound.compilation.payoff.dates[-1],
+            longest.get(varied.underlyings, found),
+            found,
+            key=lambda solved: solved.bound.compilation.payoff.dates[-1],
         )
         cells.append(
             Cell(at, found.at.value, found.at.stderr, found.per_period, found.per_year, paths)
@@ -231,9 +231,9 @@ def quote(
         raise faults[0]
     solved = sum(cell.value is not None for cell in cells)
     notes = [_placed(note, places, solved) for note, places in drawn.items()]
-    for bound in longest.values():
-        checked = Pricing(bound, replace(sampling, progress=None), "none").run()
-        notes += [note for note in checked.warnings if note not in drawn]
+    for found in longest.values():
+        checked = found.checked(replace(sampling, progress=None))
+        notes += [note for note in checked if note not in drawn]
     return Quote(
         term,
         grid,

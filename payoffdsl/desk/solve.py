@@ -10,7 +10,6 @@ from payoffdsl.answers.figures import amount, digits
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.tables import Table
 from payoffdsl.desk.unknowns import Target, Unknown
-from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product
 from payoffdsl.sampling.estimates import Estimate
@@ -67,7 +66,7 @@ def solve(
     sampling = Sampling.of(options)
     unknown = Unknown(product, data_of(market), term, sampling)
     found = unknown.solved(Target(price, fee, notional))
-    notes = Pricing(found.bound, sampling, "none").run().warnings
+    notes = found.checked(sampling)
     scale, sign = (100, "%") if unknown.is_percent else (1, "")
     texts = [f"{value * scale:.7g}{sign}" for value in unknown.overrides(found.at.value).values()]
     return Solution(

@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
 
 from payoffdsl.answers import units
-from payoffdsl.base.errors import Diagnostic, PayoffError, did_you_mean, error, warning
+from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, did_you_mean, error, warning
 from payoffdsl.base.spellings import exact_number
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.pricing import Pricing
-from payoffdsl.estimate.targets import Trial, Trials, meeting_points, on_a_straight_line
+from payoffdsl.estimate.reruns import Reruns
+from payoffdsl.estimate.targets import (
+    Trial,
+    Trials,
+    approached,
+    meeting_points,
+    on_a_straight_line,
+    polished,
+)
+from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.records import MarketData
-from payoffdsl.product import values
+from payoffdsl.product import terms, values
 from payoffdsl.product.coupons import coupon_scales
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.what_if import FlatPaths
@@ -24,7 +36,12 @@ from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Sampling
 
 _ROUGH_SHARE, _FEWEST_ROUGH_PATHS = 32, 512
-_MOST_REFITS, _SETTLED = 6, 5e-4  # a rule that is this near its price loses next to nothing
+_MOST_REFITS = 6
+_NOISE = 4  # standard errors, within which two roots are taken for the same
+# Shares of the price. A rule's loss grows as the square of how far the term moves the price after
+# the fit: at `_SETTLED` it is under a bp. Newton's step from `_APPROACHED` lands within it.
+_SETTLED, _APPROACHED = 2e-3, 1e-2
+_SLOPE_STEP = 0.02  # of the term: wide enough to pass many paths' barriers, yet nearly straight
 
 
 class OutOfReach(PayoffError):
@@ -64,16 +81,54 @@ class Solved:
     at: Estimate
     price: float
     bound: Bound  # at that value
+    fitted: Bound | None  # at the value that its exercise rules were fitted for
     others: tuple[float, ...]
     doubts: list[Diagnostic]
     per_period: Estimate | None
     per_year: Estimate | None
+    # The warnings of a pricing at the root, with the step error measured.
+    checked: Callable[[Sampling], tuple[Diagnostic, ...]]
+
+
+@dataclass(frozen=True)
+class _Root:
+    trial: Trial
+    others: list[float]
+    priced_at: float  # the nearest value that was priced on all the paths
+    near: Bound | None  # whose rules were held
+
+
+def _shares_rules(like: Bound, product: Product) -> bool:
+    """Whether it has exercise rules, and with them held, a kernel that serves this product."""
+    compilation = like.compilation
+    inputs = {**like.inputs, **terms.literal_inputs(tree_of(product))}
+    held = Known(inputs, like.known, is_bumped=True)
+    return bool(compilation.policy.decisions) and compilation.facts.hold_for(held)
+
+
+def _moved_from(like: Bound, market: MarketData) -> MarketData:
+    """On this market, rules start from those for the other terms, as a ladder's do."""
+    before: dict[str, Any] = {k: x for k, x in like.inputs.items() if k.startswith("term.")}
+    return replace(market, unmoved={**(market.unmoved or market.quotes), **before})
 
 
 class Unknown:
-    def __init__(self, product: Product, market: MarketData, term: str, sampling: Sampling) -> None:
-        self.product, self.market, self.term, self.sampling = product, market, term, sampling
-        self.bound = bound = bind(product, market, sampling.steps)
+    def __init__(
+        self,
+        product: Product,
+        market: MarketData,
+        term: str,
+        sampling: Sampling,
+        like: Bound | None = None,
+    ) -> None:
+        """`like` is the product with other terms on this market. Its kernel may be kept."""
+        self.product = product
+        self.term = term
+        self.sampling = sampling
+        if like and not _shares_rules(like, product):
+            like = None
+        self.bound = bound = bind(product, market, sampling.steps, near=like)
+        self.market = _moved_from(like, market) if like else market
         payoff, key = bound.compilation.payoff, f"term.{term}"
         name = term.partition("[")[0]
         names = payoff.term_inputs.get(f"term.{name}", [])
@@ -90,9 +145,14 @@ class Unknown:
         nodes = [x for x in values.entries(payoff.terms[name]) if isinstance(x, Node)]
         current = dict(zip(payoff.term_inputs[f"term.{name}"], nodes, strict=True))
         self.entries = {x.removeprefix("term."): float(bound.known(current[x])) for x in names}
+        key = f"term.{next(iter(self.entries))}"
+        self._move_to_like = float(like.inputs[key] - bound.inputs[key]) if like else 0.0
         self.has_rights = bool(bound.compilation.policy.decisions)
         self.start = next(iter(self.entries.values()))
-        self._fitted_at = self.start  # of the last rule, from which a run on more paths goes on
+        self._rough_roots: dict[tuple[float, float], tuple[Trial | None, list[float], Trials]] = {}
+        self._fitted_at: float | None = None  # a run on more paths goes on from the last rule
+        self._bounds: dict[tuple[float, Known | None], Bound] = {}
+        self._reruns = Reruns()
         self.is_percent = name in units.percent_terms(tree_of(product))
         self.scale = abs(self.start) or (0.01 if self.is_percent else 1.0)
 
@@ -100,44 +160,109 @@ class Unknown:
         return {name: at + (value - self.start) for name, value in self.entries.items()}
 
     def _bound_at(self, at: float, near: Bound | None = None) -> Bound:
-        product = self.product.with_terms(self.overrides(at))
-        return bind(product, self.market, self.sampling.steps, near=near)
+        if near and near is self._bounds.get((at, None)):
+            return near
+        key = at, near.known if near else None
+        if key not in self._bounds:
+            product = self.product.with_terms(self.overrides(at))
+            self._bounds[key] = bind(product, self.market, self.sampling.steps, near=near)
+        return self._bounds[key]
 
     def _trials(self, target: float, sampling: Sampling, near: Bound | None, greeks: str) -> Trials:
         def evaluate(at: float) -> Trial:
             pricing = Pricing(self._bound_at(at, near), sampling, greeks, check_steps=False)
-            figures = pricing.run().by_scramble
+            figures = self._reruns.run(pricing).by_scramble
             price, slope = estimate_of(figures["price"]), figures.get(f"term.{self.term}")
             gradient = 0.0 if slope is None else float(slope.mean())
-            return Trial(at, price.value - target, gradient, price.stderr)
+            return Trial(at, price.value - target, gradient, price.stderr, (*figures["price"],))
 
         return Trials(evaluate, target, self.scale)
 
-    def _root(self, price: float) -> tuple[Trial, list[float], Bound | None]:
-        """Exercise rules are held while the term moves, and fitted again where it ends up."""
-        sampling, start = self.sampling, self._fitted_at
-        few = min(max(sampling.paths // _ROUGH_SHARE, _FEWEST_ROUGH_PATHS), sampling.paths)
-        fewer = replace(sampling, paths=few, progress=None)
-        landmarks = [
-            float(x) for k, x in self.market.spots.items() if k in self.product.underlyings
-        ]
-        for _ in range(_MOST_REFITS):
-            near = self._bound_at(start) if self.has_rights else None
-            full, rough = (self._trials(price, x, near, "first") for x in (sampling, fewer))
-            plain = self._trials(price, sampling, near, "none")
-            found, others = on_a_straight_line(plain, start), list[float]()
-            if not found:
-                found, others = meeting_points(full, rough, start, landmarks)
-            tried = [*full.done.values(), *rough.done.values()]
-            best = found or min(tried, key=lambda x: abs(x.miss))
-            if not near or abs((best.at - start) * best.slope) <= _SETTLED * abs(price):
-                break
-            start = self._fitted_at = best.at
-        if found is None:
-            raise _out_of_reach(self.term, price, tried)
-        if found.slope == 0 and full.is_root(found):
+    def _first_guess(self, price: float) -> float:
+        """Where to fit exercise rules: at the root on their own paths, which needs no kernel.
+
+        At the best rule, its own movement does not move the price. So the slope with the rule held
+        is the slope of the price.
+        """
+        policy = self.bound.compilation.policy
+
+        def known_at(at: float) -> Known:
+            move = Fraction(at - self.start)
+            keys = [f"term.{name}" for name in self.entries]
+            return self.bound.known.bumped({key: self.bound.inputs[key] + move for key in keys})
+
+        def miss_and_slope(at: float) -> tuple[float, float]:
+            step = _SLOPE_STEP * max(abs(at), self.scale)
+            here, there = policy.rough_prices(known_at(at), known_at(at + step))
+            return here - price, (there - here) / step
+
+        with Collector():  # the product may refuse a value
+            first = self.start + self._move_to_like
+            guess = approached(miss_and_slope, first, self.scale, _APPROACHED * abs(price))
+            if guess is not None:
+                self._bound_at(guess)
+                return guess
+        return self.start
+
+    def _rough_root(
+        self, price: float, start: float, near: Bound | None
+    ) -> tuple[Trial | None, list[float], Trials]:
+        """On a few of the paths: the nearest root, any others, and the trials that had slopes."""
+        if (price, start) not in self._rough_roots:
+            paths = self.sampling.paths
+            few = min(max(paths // _ROUGH_SHARE, _FEWEST_ROUGH_PATHS), paths)
+            fewer = replace(self.sampling, paths=few, progress=None)
+            sloped = self._trials(price, fewer, near, "first")
+            root = on_a_straight_line(self._trials(price, fewer, near, "none"), start)
+            others: list[float] = []
+            if root is None:
+                root, others = meeting_points(sloped, sloped, start, self._landmarks)
+            self._rough_roots[price, start] = root, others, sloped
+        return self._rough_roots[price, start]
+
+    @property
+    def _landmarks(self) -> list[float]:
+        spots = self.market.spots
+        return [float(spots[name]) for name in spots if name in self.product.underlyings]
+
+    def _held_root(self, price: float, start: float, near: Bound | None) -> _Root | list[Trial]:
+        """With the rules of `near`. If there is none, all that was tried."""
+        rough, others, few = self._rough_root(price, start, near)
+        plain = self._trials(price, self.sampling, near, "none")
+        if rough and rough.slope:
+            if near and abs((rough.at - start) * rough.slope) < _NOISE * rough.stderr:
+                rough = rough._replace(at=start)  # the first guess had more paths
+            # Without rights, the price at the root can be had again to its last digits.
+            if root := polished(plain, rough, may_extrapolate=near is not None):
+                last_priced = list(plain.done)[-1]
+                return _Root(root, others, last_priced, near)
+        full = self._trials(price, self.sampling, near, "first")
+        root, others = meeting_points(full, few, start, self._landmarks)
+        if root is None:
+            return [*full.done.values(), *few.done.values()]
+        if root.slope == 0 and full.is_root(root):
             raise error(f"the price is already {price:g} and does not move with `{self.term}`")
-        return found, others, near
+        return _Root(root, others, root.at, near)
+
+    def _root(self, price: float) -> _Root:
+        """Exercise rules are held while the term moves, and fitted again if it ends up far away."""
+        if self._fitted_at is None:
+            self._fitted_at = self._first_guess(price) if self.has_rights else self.start
+        for _ in range(_MOST_REFITS):
+            start = self._fitted_at
+            near = self._bound_at(start) if self.has_rights else None
+            outcome = self._held_root(price, start, near)
+            tried = [outcome.trial] if isinstance(outcome, _Root) else outcome
+            best = min(tried, key=lambda x: abs(x.miss))
+            if not near or _is_settled(best, start, price):
+                break
+            self._fitted_at = best.at
+        if not isinstance(outcome, _Root):
+            raise _out_of_reach(self.term, price, outcome)
+        return outcome
+
+    def _checked(self, bound: Bound, sampling: Sampling) -> tuple[Diagnostic, ...]:
+        return self._reruns.run(Pricing(bound, sampling, "none")).warnings
 
     def _doubts(self, found: Trial, others: Sequence[float], price: float) -> Iterator[Diagnostic]:
         if abs(found.miss) > max(found.stderr, 1e-8 * abs(price)):
@@ -155,21 +280,35 @@ class Unknown:
     def solved(self, target: Target) -> Solved:
         payoff, known = self.bound.compilation.payoff, self.bound.known
         notional = target.notional or notional_of(payoff, known)
-        found, others, near = self._root(price := target.amount(notional))
+        price = target.amount(notional)
+        root = self._root(price)
+        found, others = root.trial, root.others
         doubts = list(self._doubts(found, others, price))
         if notional and 50 <= price <= 150 and notional >= 500 and "%" not in str(target.price):
             message = f"a price of {price:g} is {price / notional:.2%} of the notional"
             doubts.append(warning(message, hint=f"did you mean {target.price}%?"))
         at = Estimate(found.at, abs(found.stderr / found.slope) if found.slope else 0.0)
-        bound = self._bound_at(found.at, near)
+        bound = self._bound_at(found.at, root.near)
         levels = {name: self.market.levels[name] for name in self.product.underlyings}
         with bound.compilation.lock:
             paths = FlatPaths(bound.compilation.payoff, levels, self.market.floating)
             scales = coupon_scales(paths, bound.inputs, self.entries, notional, self.market.date)
         period, year = (x and Estimate(at.value * x, at.stderr * x) for x in scales)
         return Solved(
-            at, found.miss + price, bound, tuple(others), doubts, period or None, year or None
+            at=at,
+            price=found.miss + price,
+            bound=bound,
+            fitted=root.near,
+            others=tuple(others),
+            doubts=doubts,
+            per_period=period or None,
+            per_year=year or None,
+            checked=functools.partial(self._checked, self._bound_at(root.priced_at, root.near)),
         )
+
+
+def _is_settled(root: Trial, fitted_at: float, price: float) -> bool:
+    return abs((root.at - fitted_at) * root.slope) <= _SETTLED * abs(price)
 
 
 def _out_of_reach(term: str, target: float, trials: Sequence[Trial]) -> PayoffError:

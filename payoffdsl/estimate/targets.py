@@ -10,9 +10,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from payoffdsl.base.errors import PayoffError
+from payoffdsl.sampling.estimates import estimate_of
 
 _FREE_STEPS, _BRACKETED_STEPS, _PEAK_STEPS = 8, 60, 10
+_SECANT_STEPS = 5  # a smooth price needs three; one that needs more is left to the bracketing
+_SMALL_ERROR = 0.25  # of a standard error, which it widens by 3%
 _NEAR = (
     0.1,
     0.3,
@@ -38,6 +43,8 @@ class Trial(NamedTuple):
     miss: float
     slope: float
     stderr: float
+    by_scramble: tuple[float, ...] = ()  # the price
+    slope_error: float = math.inf  # of a price that is known to be straight
 
 
 Bracket = tuple[Trial, Trial]
@@ -139,7 +146,49 @@ def on_a_straight_line(plain: Trials, start: float) -> Trial | None:
         trial = plain.at(point)
         if not trial or abs(trial.miss - (point - root) * slope) > 1e-8 * abs(unit * slope):
             return None
-    return trial and trial._replace(slope=slope)
+    slopes = np.subtract(second.by_scramble, first.by_scramble) / (second.at - first.at)
+    slope_error = estimate_of(slopes).stderr
+    return trial and trial._replace(slope=slope, slope_error=slope_error)
+
+
+def polished(plain: Trials, rough: Trial, may_extrapolate: bool) -> Trial | None:
+    """The root on all the paths, by secants from that on a few. It needs no slopes but the first.
+
+    Extrapolating a straight price saves all runs but one. It leaves an error of
+    step × slope_error, which must be small beside the price's own, and is added to it.
+    """
+    trial, slope = plain.at(rough.at), rough.slope
+    for _ in range(_SECANT_STEPS):
+        if trial is None or slope * rough.slope <= 0:
+            return None
+        if plain.is_root(trial):
+            return trial._replace(slope=slope)
+        step = -trial.miss / slope
+        error = abs(step) * rough.slope_error
+        if may_extrapolate and error <= _SMALL_ERROR * trial.stderr:
+            return Trial(trial.at + step, 0.0, slope, math.hypot(trial.stderr, error))
+        if abs(step) > max(abs(trial.at), plain.scale) / 4 or trial.at + step == trial.at:
+            return None
+        last = trial
+        if trial := plain.at(last.at + step):
+            slope = (trial.miss - last.miss) / step
+    return None
+
+
+def approached(
+    miss_and_slope: Callable[[float], tuple[float, float]], start: float, scale: float, near: float
+) -> float | None:
+    """Newton's method on a noisy price. Its last step is the first from a miss under `near`."""
+    at = start
+    for _ in range(_FREE_STEPS):
+        miss, slope = miss_and_slope(at)
+        if not (slope and math.isfinite(miss / slope)):
+            return None
+        reach = max(abs(at), scale)
+        at -= min(max(miss / slope, -reach), reach)
+        if abs(miss) <= near:
+            return at
+    return None
 
 
 def meeting_points(
