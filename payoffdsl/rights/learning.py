@@ -23,6 +23,7 @@ _WINDOWS = (1.0, 0.7, 0.5, 0.5, 0.4, 0.4, 0.4, 0.4)
 _WINDOWS_OUT = 4  # a path further out than this many counts for little, and is left out
 _FEWEST_PATHS, _FEWEST_FOR_BENDS = 40, 1000
 _FIRST_PATHS = 32_768  # enough to find the boundary roughly; the last steps take all the paths
+_TAIL = 0.05  # a boundary with fewer of the paths beyond it needs them all, or its steps lose it
 _MOST_VALUES, _MOST_SPLITS, _MOST_EXTRAS = 8, 3, 4
 # What a richer rule must gain, in multiples of the least gain that counts: for more comparisons,
 # for a band along the line, and for a count in an index, whose jumps need the search.
@@ -87,6 +88,8 @@ def _step(now: _Centred, terms: Array, gains: Array, window: float) -> Array:
 def _improved(now: _Centred, terms: Array, gains: Array, window: float) -> _Centred:
     """After as much of a step as does no clear harm."""
     tried = _Centred.of(_step(now, terms, gains, window), terms, gains)
+    if not tried.index.min() < 0 < tried.index.max():
+        return now  # with no boundary, no later step could find one
     for share in (1.0, 0.5, 0.2):
         index = now.index + share * (tried.index - now.index)
         if not is_better(now.index >= 0, index >= 0, gains, 0, _DOUBT):
@@ -102,7 +105,10 @@ def refined(edge: Edge, sample: Sample, windows: Sequence[float] = _WINDOWS) -> 
     if len(edge.basis.columns) == 1 or len(sample) < _FEWEST_FOR_BENDS:
         windows = ()
     weights, whole = edge.weights, sample.terms(edge)
-    stages = [(_FIRST_PATHS, windows[:-2])] if windows[:-2] else []
+    first_indices = weighted(weights, whole[:, :_FIRST_PATHS])
+    is_in_a_tail = not _TAIL < (first_indices >= 0).mean() < 1 - _TAIL
+    early_paths = len(sample) if is_in_a_tail else _FIRST_PATHS
+    stages = [(early_paths, windows[:-2])] if windows[:-2] else []
     for paths, own_windows in [*stages, (len(sample), windows[-2:])]:
         terms, gains = whole[:, :paths], sample.gains[:paths]
         fit = _Centred.of(weights, terms, gains)
@@ -113,7 +119,7 @@ def refined(edge: Edge, sample: Sample, windows: Sequence[float] = _WINDOWS) -> 
     if len(near := np.flatnonzero(abs(fit.index) < 0.8)) > _FEWEST_FOR_BENDS:
         closer = Profile.of(fit.index[near], gains[near]).best_threshold()[1]
         weights = np.append(weights[0] - (closer if np.isfinite(closer) else 0), weights[1:])
-    spread = centre_and_spread(weighted(edge.weights, whole[:, :_FIRST_PATHS]))[1]
+    spread = centre_and_spread(first_indices)[1]
     return replace(edge, weights=weights * spread)
 
 
