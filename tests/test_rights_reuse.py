@@ -17,10 +17,10 @@ def callable_note():
     return note(ending("issuer chooses"), "min(level over days) < 60%")
 
 
-def forget(monkeypatch):
+def forget(monkeypatch, room=1e7):
     monkeypatch.setattr(policy, "_RECENT", RecentFits(32))
     for name in ("_LEVELS", "_NORMALS"):
-        monkeypatch.setattr(training_paths, name, training_paths._Latest())
+        monkeypatch.setattr(training_paths, name, training_paths._Latest(room))
 
 
 @pytest.fixture
@@ -97,8 +97,7 @@ def test_no_answer_depends_on_what_was_kept(work, monkeypatch):
 
     payoffdsl.ladder(callable_note(), market(), {"vol": [0.02, 0.01]}, paths=64)
     after_others = asked()
-    forget(monkeypatch)
-    monkeypatch.setattr(training_paths, "_MOST_KEPT", 0)
+    forget(monkeypatch, room=0)
     assert asked() == after_others
     assert not training_paths._LEVELS._kept
 

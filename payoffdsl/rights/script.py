@@ -21,7 +21,7 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, postorder, rewrite
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.rights.decisions import Decision
-from payoffdsl.rights.training_paths import NUDGED, TrainingPaths
+from payoffdsl.rights.training_paths import MOST_LEVELS, NUDGED, TrainingPaths
 
 _FEWEST_PATHS, _MOST_PATHS = 2**13, 2**17
 # What a fit may cost: numbers in memory, operations to simulate, and samples to learn from.
@@ -97,6 +97,7 @@ class Script:
         operations = self.levels.operations + self._formulas.program.size
         affordable = min(
             _MOST_NUMBERS / (len(self.simulated) + len(self.decisions)),
+            MOST_LEVELS / max(self.levels.height, 1),
             _MOST_STEPS / (operations + 10 * self.simulation.position.value),
             _MOST_SAMPLES
             / (sum(1 if x.observed > 1 else 0.2 for x in self.decisions) + switches**2 / 20),

@@ -20,9 +20,8 @@ Block = NDArray[np.float32]  # a column for each of some paths
 
 NUDGED, NUDGE = 1024, 0.5  # the first paths come again at the end, this much further along the line
 SEED = 2**40 + 1  # apart from any that a user would give for pricing
-_MOST_KEPT = (
-    60e6  # numbers, of four bytes: more would save time on longer products, and cost memory
-)
+# Numbers that are kept, of four bytes each: more would suit longer products, and cost memory.
+MOST_LEVELS, _MOST_NORMALS = 100e6, 60e6
 # A block is long enough to hide Python's cost for each operation, as far as memory allows.
 _BLOCK_PATHS, _BLOCK_NUMBERS = 8192, 13e6
 _CHECKED_PATHS = 64  # in both precisions; cancellation spoils all paths alike, so few will do
@@ -32,14 +31,15 @@ _ROUNDING = 1e-3  # of a level's spread: far more than single precision loses, a
 class _Latest:
     """Keeps the blocks that were last asked for, unless they are too large."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_numbers: float) -> None:
+        self._most_numbers = most_numbers
         self._kept: dict[Hashable, list[Block]] = {}
 
     def get(self, key: Hashable, numbers: int, blocks: Iterator[Block]) -> Iterable[Block]:
         """`blocks` is a generator, which does no work unless it is needed."""
         if (kept := self._kept.get(key)) is not None:
             return kept
-        if numbers > _MOST_KEPT:
+        if numbers > self._most_numbers:
             return blocks
         self._kept = {}  # first, so that two sets are never in memory
         kept = list(blocks)
@@ -47,7 +47,7 @@ class _Latest:
         return kept
 
 
-_LEVELS, _NORMALS = _Latest(), _Latest()
+_LEVELS, _NORMALS = _Latest(MOST_LEVELS), _Latest(_MOST_NORMALS)
 
 
 def _drawn(maker: PathMaker, paths: int) -> Iterator[Block]:
@@ -75,7 +75,7 @@ class TrainingPaths:
         self.simulation, self.key_steps = simulation, key_steps
         self.kernel = NumpyKernel(program_of(simulation.realised(leaves)))
         self.operations = self.kernel.program.size
-        self._height = len(leaves)
+        self.height = len(leaves)
         # Equal in any compilation that would simulate the same.
         self._structure = (
             simulation.setting,
@@ -98,7 +98,7 @@ class TrainingPaths:
             )
 
         key = self._structure, draws, tuple(bindings.numbers.values())
-        return _LEVELS.get(key, self._height * paths, self._simulated(bindings, normals()))
+        return _LEVELS.get(key, self.height * paths, self._simulated(bindings, normals()))
 
     def _simulated(self, double: Bindings, normals: Iterable[Block]) -> Iterator[Block]:
         """Single precision takes half the time, but some models' formulas cancel too much."""
