@@ -147,7 +147,7 @@ class NumpyKernel(Kernel):
             if isinstance(key, Node):
                 block = np.full((1, 1), _BUMP * max(abs(bound.numbers[key]), 0.01))
             else:
-                slopes = bound.known.derivation(key).by_parameters
+                slopes = bound.known.derivation(key).by_parameters()
                 block = _BUMP * slopes[[inputs[index].value.row for index in members]]
                 block = block[:, block.any(axis=0)]
             for columns, part in ((bumps, block), (back, np.linalg.pinv(block.T, 1e-11))):

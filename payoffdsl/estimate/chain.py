@@ -29,7 +29,7 @@ def by_quote(
         else:
             rows[key] = gradient[index]
     for deriver, places in derived.items():
-        by_parameters = known.derivation(deriver).by_parameters[list(places)]
+        by_parameters = known.derivation(deriver).by_parameters()[list(places)]
         pulls = np.tensordot(by_parameters, gradient[list(places.values())], (0, 0))
         names, slopes = known.once(
             ("quotes", deriver), functools.partial(_parameter_slopes, compilation, deriver)

@@ -25,7 +25,7 @@ from payoffdsl.fitting.local_vol import BUMP, LocalVolFit
 from payoffdsl.fitting.tabulated import Grid, Tabulated
 
 
-class Span(NamedTuple):
+class FittingRange(NamedTuple):
     """Where tables are kept and maps are fitted, in deviations of w."""
 
     grid: Grid
@@ -38,10 +38,10 @@ _DEVIATIONS = np.sinh(np.linspace(-1.6, 1.6, 121)) * 7 / math.sinh(1.6)
 _CHANCES = np.exp(-(_DEVIATIONS**2) / 2) * np.gradient(_DEVIATIONS) / math.sqrt(2 * math.pi)
 # Wider than the normal's bell, so that a map gives up a little in the middle for sound tails.
 _WEIGHTS = (np.exp(-(_DEVIATIONS**2) / 6) + 1e-3) * np.sqrt(np.gradient(_DEVIATIONS))
-USUAL_SPAN = Span(Grid(_DEVIATIONS), _WEIGHTS, 2.2)
+USUAL_SPAN = FittingRange(Grid(_DEVIATIONS), _WEIGHTS, 2.2)
 # On a random clock, w has a narrow middle and long tails.
 _FAR = np.sinh(np.linspace(-4, 4, 141)) * 24 / math.sinh(4)
-_WIDE_SPAN = Span(Grid(_FAR), (1 + _FAR**2 / 4) ** -1.7 * np.sqrt(np.gradient(_FAR)), 1.8)
+_WIDE_SPAN = FittingRange(Grid(_FAR), (1 + _FAR**2 / 4) ** -1.7 * np.sqrt(np.gradient(_FAR)), 1.8)
 # y is integrated over x = sinh(these) / 4 deviations, which reaches far enough for steep wings.
 _EVEN = Grid(np.linspace(-7, 7, 281))
 # Gauss-Hermite points for Z. Fewer would leave a first step, which is the most curved, a drift.

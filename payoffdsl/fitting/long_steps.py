@@ -21,7 +21,7 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.fitting.approximation import Approximation, terms_at
-from payoffdsl.fitting.coordinate import USUAL_SPAN, Coordinate, Span, stacked
+from payoffdsl.fitting.coordinate import USUAL_SPAN, Coordinate, FittingRange, stacked
 from payoffdsl.fitting.local_vol import BUMP, LocalVolFit
 from payoffdsl.fitting.tabulated import Tabulated
 
@@ -136,7 +136,7 @@ class _Tables(NamedTuple):
 class _Maps:
     """The least-squares problems that turn tables into maps, with weights in deviations of w."""
 
-    def __init__(self, tables: _Tables, span: Span, deviations: Array, degree: int) -> None:
+    def __init__(self, tables: _Tables, span: FittingRange, deviations: Array, degree: int) -> None:
         """`deviations` are those of x, and `degree` is the highest of any stretch."""
         root_times = np.asarray(tables.start.unit)
         scales = span.scale * root_times

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ class Derivation(NamedTuple):
     """The numbers follow from some parameters, and those from nodes that no path changes."""
 
     values: Array
-    by_parameters: Array  # a row for each value
+    by_parameters: Callable[[], Array]  # a row for each value; a price alone does not ask for it
     by_causes: Array  # a row for each parameter
     causes: Sequence[Node]
 

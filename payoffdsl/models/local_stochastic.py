@@ -190,7 +190,7 @@ class _LeveredChart(LocalChart):
 
         steps, own = self.leverage(known).steps, [*map(self.curves.quote, self.asset.stochastic)]
         by_causes = block_diag(self.model.fit(known).sensitivities, np.eye(len(own)))
-        return Derivation(steps.values, steps.slopes, by_causes, [*self.model.causes, *own])
+        return Derivation(steps.values, lambda: steps.slopes, by_causes, [*self.model.causes, *own])
 
     def _time_over(self, leg: int) -> Node:
         return self.curves.graph.total(clock - step.years for step, clock in self._steps_in(leg))

@@ -155,7 +155,7 @@ class LocalChart(Chart):
     def derive(self, known: Known) -> Derivation:
         fit = self.model.fit(known)
         steps = long_steps.long_steps(fit, self.stretches)
-        return Derivation(steps.values, steps.slopes, fit.sensitivities, self.model.causes)
+        return Derivation(steps.values, lambda: steps.slopes, fit.sensitivities, self.model.causes)
 
     def _terms_of(self, stretch: int, kind: Map) -> Vector:
         """One map's numbers. Its scale does not move with the quotes."""

@@ -108,9 +108,8 @@ class MarketModel(RateModel):
             factors.loadings(self._years, x, self._count).ravel()
             for x in (decay, decay * (1 + _BUMP))
         )
-        return Derivation(
-            found, ((bumped - found) / (decay * _BUMP or 1))[:, None], np.eye(1), [self.decay]
-        )
+        slopes = (bumped - found) / (decay * _BUMP or 1)
+        return Derivation(found, lambda: slopes[:, None], np.eye(1), [self.decay])
 
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return (

@@ -98,7 +98,7 @@ class Simulation:
         self.steps = self._grid(times, coarser)
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
         start = coarser.line.start if coarser else strike_time(needed, curves)
-        self.line = self._line(times, start, coarser)
+        self.line: Line = self._line(times, start, coarser)
         self.levels: dict[Node, Level | Extreme] = {}
         self._choose_points = functools.partial(self._replay_points, facts, sampler, coarser)
         self.walks: dict[str, Walk] = {}

@@ -116,7 +116,7 @@ class Policy:
     def derive(self, known: Known) -> Derivation:
         edges = [edge for rule in self.training(known).rules for edge in edges_of(rule)]
         values = np.concatenate([part for edge in edges for part in (edge.numbers, edge.weights)])
-        return Derivation(values, np.zeros((len(values), 0)), np.zeros((0, 0)), [])
+        return Derivation(values, lambda: np.zeros((len(values), 0)), np.zeros((0, 0)), [])
 
     def _leaves(self, count: int) -> list[Node]:
         self._rows += count

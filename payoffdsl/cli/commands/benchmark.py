@@ -17,7 +17,7 @@ from payoffdsl.cli.output import answers
     "--only",
     multiple=True,
     metavar="SECTION",
-    help="Such as new_text, accuracy, speed, surfaces or unlike_book; docs/benchmark.md lists them.",
+    help="Such as new_text, speed, surfaces or unlike_book; docs/benchmark.md lists them.",
 )
 @click.option(
     "--seconds",
