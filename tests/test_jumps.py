@@ -24,6 +24,7 @@ from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import bind
+from payoffdsl.jumps import closed_forms
 from payoffdsl.search.family import Family
 
 KNOCK_INS = {
@@ -267,3 +268,20 @@ def test_the_sign_of_a_difference_is_never_claimed_wrongly():
     either, call = level - 100, (level - 100).max(0)
     assert facts.sign_range(level - either) == (-1, 1)
     assert facts.sign_range(graph.zero - call) == (-1, 0)
+
+
+def test_a_kept_root_is_reused_but_never_once_it_has_been_changed(tmp_path, monkeypatch):
+    def solved():
+        closed_forms._formula_for.cache_clear()
+        a, b, c = map(Graph().const, (1, 4, 3))
+        return closed_forms.root("barrier", a=a, b=b, c=c).value
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert solved() == 0.5
+    with monkeypatch.context() as patch:
+        patch.delattr(closed_forms, "solution")
+        assert solved() == 0.5
+    (kept,) = tmp_path.glob("*/*.json")
+    for damaged in (kept.read_text().replace('"-"', '"+"'), "[1", "3"):
+        kept.write_text(damaged)
+        assert solved() == 0.5

@@ -97,7 +97,9 @@ def test_an_operation_that_a_newer_casadi_adds_is_named():
     from payoffdsl.engines.open.tape import tape_of
 
     x = casadi.SX.sym("x")
-    (problem,) = errors_of(tape_of, casadi.Function("f", [x], [casadi.erf(x)]), None)
+    (problem,) = errors_of(
+        tape_of, casadi.Function("f", [x], [casadi.erf(x)], {"live_variables": False}), None
+    )
     assert "OP_ERF" in problem.message
     assert casadi.__version__ in problem.message
 

@@ -72,3 +72,13 @@ def bundled(folder: str) -> Path:
 
 
 PathLike = str | os.PathLike[str]
+
+
+def cache_folder() -> Path | None:
+    """The user's own, for what is slow to make and safe to delete. None if it cannot be written."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "payoffdsl"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

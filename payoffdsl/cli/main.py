@@ -63,4 +63,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             "  help: run it again with PAYOFF_DEBUG=1, and report what that prints", file=sys.stderr
         )
         status = _FAULT
+    if arguments is None:  # the process is ours, and Python would go through every graph to end it
+        gc.freeze()
     raise SystemExit(status)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -37,7 +38,7 @@ class Program:
     fixed: list[Node]  # the same on every path, with no sensitivity: worked out once, exactly
     normals: list[Node]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The operations that one path costs."""
         return sum(map(cost_of, self.steps))

@@ -6,6 +6,7 @@ the line and bumps all twice as fine.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -28,6 +29,7 @@ from payoffdsl.sampling.options import Sampling
 from payoffdsl.sampling.paths import PADDING, Batch
 
 _SHARE_OF_PATHS, _FEWEST_PATHS, _MOST_PATHS = 16, 64, 4096
+_MOST_POINTS = 32  # of each scramble, in a batch: so few paths must still be spread over threads
 # What matters: a share of the notional, or of the price if there is none; and of a Greek.
 _OF_NOTIONAL, _OF_PRICE, _OF_GREEK, _OF_THETA = 2e-4, 2.5e-3, 0.01, 0.05
 _UNCOVERED = "which the error bar does not cover"
@@ -80,7 +82,9 @@ class StepError:
             coarse = self.usual.measure(self._coarsened(batch))
             return np.concatenate([coarse, self.finer.measure(batch)])
 
-        means = batches.means(both, self.maker, replace(self.sampling, paths=paths, progress=None))
+        maker = copy.copy(self.maker)
+        maker.most_points = min(maker.most_points, _MOST_POINTS)
+        means = batches.means(both, maker, replace(self.sampling, paths=paths, progress=None))
         usual = self.usual.named(means[: self.usual.size])
         finer = self.finer.named(means[self.usual.size :])
         keys = [key for key in usual if key.startswith(_SECOND_ORDER)]

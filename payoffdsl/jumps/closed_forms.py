@@ -1,19 +1,38 @@
-"""sympy solves each shape of boundary once; its solution is then written into the graph."""
+"""sympy solves each shape of boundary once; its solution is then written into the graph.
+
+Loading sympy takes longer than most compilations, so solutions are kept in the user's cache folder.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import json
 import operator
+from collections.abc import Callable
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
+from payoffdsl.base import files
+from payoffdsl.base.errors import PayoffError
+from payoffdsl.base.identity import digest
 from payoffdsl.graph.nodes import Node
 
+# ["symbol", name], ["fraction", top, bottom], or an operation's name and then its operands.
+Formula = list[Any]
+_OPERATIONS: dict[str, Callable[..., Node]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "sqrt": lambda x: x.max(1e-20).sqrt(),
+}
 
-@functools.cache
+
 def solution(shape: str) -> Any:
     """The distance u along the line at which g = 0, in terms of the shape's symbols."""
-    import sympy  # slow to import, and a product with no comparison does not need it
+    import sympy
 
     u, a, b, p, q, c = sympy.symbols("u a b p q c")
     if shape == "affine":  # the log of a ratio of levels to a barrier
@@ -28,37 +47,57 @@ def solution(shape: str) -> Any:
     return ordered[{"bridge high": 0, "bridge low": 1}[shape]]
 
 
+def _folded(operation: str, operands: list[Formula], first: Formula) -> Formula:
+    return functools.reduce(lambda left, right: [operation, left, right], operands, first)
+
+
+def _as_formula(expr: Any) -> Formula:
+    if expr.is_Symbol:
+        return ["symbol", expr.name]
+    if expr.is_Rational:
+        return ["fraction", int(expr.p), int(expr.q)]
+    if expr.is_Add:
+        plus = [_as_formula(x) for x in expr.args if not x.could_extract_minus_sign()]
+        minus = [_as_formula(-x) for x in expr.args if x.could_extract_minus_sign()]
+        return ["-", *(_folded("+", terms, ["fraction", 0, 1]) for terms in (plus, minus))]
+    if expr.is_Pow and expr.exp == 2:
+        return ["*", _as_formula(expr.base), _as_formula(expr.base)]
+    if expr.is_Pow and 2 * expr.exp == 1:
+        return ["sqrt", _as_formula(expr.base)]
+    assert expr.is_Mul, f"no graph operation for {expr}"
+    divisors = [x for x in expr.args if x.is_Pow and x.exp == -1]
+    factors = [_as_formula(x) for x in expr.args if x not in divisors]
+    product = _folded("*", factors, ["fraction", 1, 1])
+    return _folded("/", [_as_formula(x.base) for x in divisors], product)
+
+
+@functools.cache
+def _formula_for(shape: str) -> Formula:
+    """A kept one is used only if this module wrote it, as it is now, and it is still whole."""
+    folder = files.cache_folder()
+    if folder is None:
+        return _as_formula(solution(shape))
+    path, author = folder / f"{shape}.json", Path(__file__).read_text(encoding="utf-8")
+    formula: Formula
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        seal, formula = json.loads(path.read_text(encoding="utf-8"))
+        if seal == digest(author, shape, repr(formula)):
+            return formula
+    formula = _as_formula(solution(shape))
+    with contextlib.suppress(OSError, PayoffError), files.replacing(path) as scratch:
+        scratch.write_text(json.dumps([digest(author, shape, repr(formula)), formula]))
+    return formula
+
+
 def root(shape: str, **symbols: Node) -> Node:
     graph = next(iter(symbols.values())).graph
 
-    def build(expr: Any) -> Node:
-        if expr.is_Symbol:
-            return symbols[expr.name]
-        if expr.is_Rational:
-            return graph.const(Fraction(expr.p, expr.q))
-        if expr.is_Add:
-            plus, minus = (graph.total(map(build, terms)) for terms in _terms(expr))
-            return plus - minus
-        if expr.is_Pow and expr.exp == 2:
-            return build(expr.base) * build(expr.base)
-        if expr.is_Pow and 2 * expr.exp == 1:
-            return build(expr.base).max(1e-20).sqrt()
-        result = graph.one
-        for factor, divides in _factors(expr):
-            result = (operator.truediv if divides else operator.mul)(result, build(factor))
-        return result
+    def build(formula: Formula) -> Node:
+        kind, *parts = formula
+        if kind == "symbol":
+            return symbols[parts[0]]
+        if kind == "fraction":
+            return graph.const(parts[0] if parts[1] == 1 else Fraction(*parts))
+        return _OPERATIONS[kind](*map(build, parts))
 
-    return build(solution(shape))
-
-
-@functools.cache
-def _terms(total: Any) -> tuple[list[Any], list[Any]]:
-    minus = [term for term in total.args if term.could_extract_minus_sign()]
-    return [term for term in total.args if term not in minus], [-term for term in minus]
-
-
-@functools.cache
-def _factors(product: Any) -> list[tuple[Any, bool]]:
-    assert product.is_Mul, f"no graph operation for {product}"
-    factors = [(f.base, True) if f.is_Pow and f.exp == -1 else (f, False) for f in product.args]
-    return sorted(factors, key=lambda factor: factor[1])
+    return build(_formula_for(shape))

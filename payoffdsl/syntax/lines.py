@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import datetime
 import functools
-import os
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedInput
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Span, error
-from payoffdsl.base.files import bundled
+from payoffdsl.base.files import bundled, cache_folder
 from payoffdsl.base.spellings import exact_number, read_dates
 from payoffdsl.syntax import tree
 from payoffdsl.syntax.mistakes import explain_mistake
@@ -36,12 +34,8 @@ class Opener(tree.Syntax):
 def _cache_file() -> str | bool:
     """Building the parser's tables is a third of `payoff check`. Lark would keep them in the shared
     temporary folder, which is no place for a pickle; it checks by itself that they are current."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "payoffdsl"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return False
-    return str(folder / "parser") if os.access(folder, os.W_OK) else False
+    folder = cache_folder()
+    return str(folder / "parser") if folder else False
 
 
 @functools.cache

@@ -53,6 +53,8 @@ class TapeOp(IntEnum):
 ZERO, ONE, TWO, MINUS_ONE = range(4)
 _FIRST_CONSTANTS = (0.0, 1.0, 2.0, -1.0)
 _FIRST, _SECOND = -1, -2  # stand for the instruction's own arguments
+_UNUSED = -1  # the register of a call's result that nothing reads
+_RENUMBERED = "numbered its registers in a way that the open engine does not know"
 _TRANSLATIONS = {
     casadi.OP_ADD: (TapeOp.ADD, _FIRST, _SECOND),
     casadi.OP_SUB: (TapeOp.SUB, _FIRST, _SECOND),
@@ -89,13 +91,14 @@ class Tape:
     outputs: Rows
 
 
-def _unknown(code: int) -> PayoffError:
+def _name_of(code: int) -> str:
     names = [name for name in dir(casadi) if name[:3] == "OP_" and getattr(casadi, name) == code]
-    return error(
-        f"CasADi {casadi.__version__} gave the operation {' or '.join(names) or code}, "
-        "which the open engine does not have",
-        hint="install CasADi 3.8, or use --engine numpy; and report this message",
-    )
+    return " or ".join(names) or str(code)
+
+
+def _changed(what: str) -> PayoffError:
+    hint = "install CasADi 3.8, or use --engine numpy; and report this message"
+    return error(f"CasADi {casadi.__version__} {what}", hint=hint)
 
 
 def tape_of(function: Any, callee_tape: Callable[[Any], Tape]) -> Tape:
@@ -105,40 +108,48 @@ def tape_of(function: Any, callee_tape: Callable[[Any], Tape]) -> Tape:
     output_starts = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
     outputs = np.zeros(output_starts[-1], np.int32)
     size = input_starts[-1]
-    row_of = [ZERO] * (function.sz_w() + 1)  # by CasADi's register; −1 is that of an unused result
+    # By register. Without live variables each result takes the next, which saves asking for it.
+    row_of: list[int] = []
     own: list[tuple[int, int, int, int]] = []  # a row, its operation and its operands
     constants = dict(enumerate(_FIRST_CONSTANTS))
     calls: list[tuple[int, Tape, list[int]]] = []  # the first row, the callee and its arguments
     expressions = None
     read, written = function.instruction_input, function.instruction_output
-    for index, code in enumerate(map(function.instruction_id, range(function.n_instructions()))):
+    codes = list(map(function.instruction_id, range(function.n_instructions())))
+    for index, code in enumerate(codes):
         if translation := _TRANSLATIONS.get(code):
             operation, a, b = translation
             registers = read(index)
             a = a if a >= 0 else row_of[registers[0]]
             b = b if b >= 0 else row_of[registers[_FIRST - b]]
             own.append((size, operation, a, b))
-            row_of[written(index)[0]] = size
+            row_of.append(size)
             size += 1
         elif code == casadi.OP_INPUT:
             which, entry = read(index)
-            row_of[written(index)[0]] = input_starts[which] + entry
+            row_of.append(input_starts[which] + entry)
         elif code == casadi.OP_OUTPUT:
             which, entry = written(index)
             outputs[output_starts[which] + entry] = row_of[read(index)[0]]
         elif code == casadi.OP_CONST:
             constants[size] = function.instruction_constant(index)
-            row_of[written(index)[0]] = size
+            row_of.append(size)
             size += 1
         elif code == casadi.OP_CALL:
             expressions = function.instructions_sx() if expressions is None else expressions
             callee = callee_tape(expressions[index].which_function())
-            calls.append((size, callee, [row_of[register] for register in read(index)]))
+            calls.append((size, callee, [*map(row_of.__getitem__, read(index))]))
             for register, row in zip(written(index), callee.outputs.tolist(), strict=True):
-                row_of[register] = size + row
+                if register == len(row_of):
+                    row_of.append(size + row)
+                elif register != _UNUSED:
+                    raise _changed(_RENUMBERED)
             size += len(callee.operations)
         else:
-            raise _unknown(code)
+            raise _changed(f"gave the operation {_name_of(code)}, which the open engine lacks")
+    last = next((k for k in reversed(range(len(codes))) if codes[k] != casadi.OP_OUTPUT), None)
+    if last is not None and max(written(last)) != len(row_of) - 1:
+        raise _changed(_RENUMBERED)
 
     inputs = np.arange(input_starts[0], input_starts[-1], dtype=np.int32)
     columns = np.zeros(size, np.int32), np.zeros((size, 2), np.int32), np.zeros(size)
