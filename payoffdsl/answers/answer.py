@@ -87,12 +87,13 @@ def noting_inputs(question: Callable[P, A]) -> Callable[P, A]:
         # `payoff check` needs none of these.
         from payoffdsl.answers.provenance import Inputs
         from payoffdsl.base.blas import one_blas_thread
+        from payoffdsl.base.parallel import allowing_threads, cores
 
-        with one_blas_thread():
-            answer = question(*arguments, **keywords)
-        inputs = Inputs()
         given = signature.bind(*arguments, **keywords).arguments
         options = given.pop("options", {})
+        with one_blas_thread(), allowing_threads(options.get("threads") or cores()):
+            answer = question(*arguments, **keywords)
+        inputs = Inputs()
         for name, value in given.items():
             inputs.note(name, value)
         if "options" in signature.parameters:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import TypeVar
 
 from payoffdsl.base import limits
@@ -14,6 +16,8 @@ from payoffdsl.base.blas import one_blas_thread
 A = TypeVar("A")
 B = TypeVar("B")
 _KEPT_BYTES = 32_000_000
+# Those of the question under way, for stages that are not told, since no result depends on it.
+_ALLOWED_THREADS = ContextVar("allowed threads", default=1)
 
 
 def cores() -> int:
@@ -21,6 +25,32 @@ def cores() -> int:
     from loky import cpu_count
 
     return min(int(cpu_count()), limits.THREADS.most)
+
+
+@contextlib.contextmanager
+def allowing_threads(threads: int) -> Iterator[None]:
+    token = _ALLOWED_THREADS.set(threads)
+    try:
+        yield
+    finally:
+        _ALLOWED_THREADS.reset(token)
+
+
+def one_ahead(items: Iterator[A]) -> Iterator[A]:
+    """If a second thread is allowed, it makes the next item while the caller uses this one."""
+    if _ALLOWED_THREADS.get() == 1:
+        yield from items
+        return
+
+    @one_blas_thread()
+    def following() -> list[A]:
+        return list(itertools.islice(items, 1))
+
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(following)
+        while ready := pending.result():
+            pending = pool.submit(following)
+            yield ready[0]
 
 
 def in_order(

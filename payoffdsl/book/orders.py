@@ -10,6 +10,7 @@ from typing import Any
 
 from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.errors import Source
+from payoffdsl.base.parallel import allowing_threads
 from payoffdsl.book.questions import Question, fault_text, written
 from payoffdsl.compiler.cache import Compiler
 from payoffdsl.inputs.books import with_cells
@@ -50,7 +51,7 @@ class Clerk:
 
     def fill(self, order: Order) -> Receipt:
         try:
-            with one_blas_thread():
+            with one_blas_thread(), allowing_threads(self._sampling.threads):
                 return Receipt(order.key, reply=self._reply(order))
         except Exception as cause:  # one trade must not cost the rest of the book
             receipt = Receipt(order.key, error=fault_text(cause))

@@ -21,8 +21,8 @@ R = TypeVar("R", bound=Node | Sequence[Node])
 Operations = Mapping[Op, Callable[..., Any]]
 
 _SHORTEST_CALLED = 7  # operations; a shorter body costs less to write out than to call
-# Repetitions in one call. More make a long product's graph smaller, and each body slower to build.
-MOST_REPEATED = 16
+# Repetitions in one call. Each length needs a body of its own, and short ones need many calls.
+_RUN_LENGTHS = (16, 8, 4, 2, 1)
 _SERIALS = itertools.count()
 
 
@@ -188,6 +188,14 @@ def subroutine(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def in_runs(repetitions: range) -> Iterator[range]:
+    """Cut into the lengths that one call takes."""
+    for length in _RUN_LENGTHS:
+        while len(repetitions) >= length:
+            yield repetitions[:length]
+            repetitions = repetitions[length:]
+
+
 @subroutine
 def _merged_calls(op: Op, body: Subroutine, *columns: Sequence[Node]) -> Node:
     calls = [cast(Node, body.call(arguments)) for arguments in zip(*columns, strict=True)]
@@ -206,7 +214,7 @@ def merged(op: Op, nodes: Sequence[Node]) -> Node:
         if body is None or len(run) == 1:
             parts += run
             continue
-        for first in range(0, len(run), MOST_REPEATED):
-            rows = [node.args for node in run[first : first + MOST_REPEATED]]
+        for part in in_runs(range(len(run))):
+            rows = [run[index].args for index in part]
             parts.append(_merged_calls(op, body, *map(list, zip(*rows, strict=True))))
     return functools.reduce(functools.partial(nodes[0].graph.make, op), parts)

@@ -7,13 +7,14 @@ the line, where the turns are replayed, and a warp joins those.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.graph.subroutines import MOST_REPEATED, subroutine
+from payoffdsl.graph.subroutines import in_runs, subroutine
 from payoffdsl.models.charts import Chart, Moment, Turn
 from payoffdsl.models.levels import Lean, Level, Track
 from payoffdsl.models.line import Line
@@ -101,19 +102,16 @@ class Walk:
     def _sum(self, motion: Motion, decisions: Collection[float]) -> None:
         """In runs of steps. None passes a decision, which must not seem to read later normals."""
         stops = {*self.chart.edges, *decisions, self.line.start, motion.increments[-1].step.end}
-        first = 0
-        for count, increment in enumerate(motion.increments, 1):
-            if increment.step.end not in stops and count - first < MOST_REPEATED:
-                continue
-            leg, _, offset, slope = self._opening(first)
+        counts = [k for k, x in enumerate(motion.increments, 1) if x.step.end in stops]
+        between_stops = itertools.starmap(range, itertools.pairwise([0, *counts]))
+        for steps in itertools.chain.from_iterable(map(in_runs, between_stops)):
+            leg, _, offset, slope = self._opening(steps.start)
             if leg > len(self._leg_ends):
                 self._leg_ends.append(self._points[-1])
-            steps = range(first, count)
             offsets = motion.offsets(steps, offset)
             slopes = motion.slopes(steps, slope, self.line.weights)
             for index, *sums in zip(steps, offsets, slopes, strict=True):
                 self._points.append(_Point(leg, motion.increments[index].step.end, *sums))
-            first = count
 
     def _opening(self, step: int) -> _Point:
         """A step's start, seen from within the step's own leg."""

@@ -9,12 +9,14 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Generator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from payoffdsl.engines.numpy_engine import NumpyKernel
 from payoffdsl.engines.program import in_primitives, program_of
+from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHOSEN, Node
 from payoffdsl.graph.ops import Op
@@ -46,6 +48,24 @@ def _fingerprint(order: Sequence[Node]) -> bytes:
         parts = node.op.name, node.value if is_named else None, [places[x] for x in node.args]
         digest.update(repr(parts).encode())
     return digest.digest()
+
+
+def _reading(outputs: Sequence[Node], leaves: set[Node]) -> list[Node]:
+    """The outputs that depend on any of these leaves."""
+    readers = set(leaves)
+    for node in postorder(outputs):
+        if not readers.isdisjoint(node.args):
+            readers.add(node)
+    return [node for node in outputs if node in readers]
+
+
+class _Simulated(NamedTuple):
+    market: dict[str, Number]  # every input but the terms
+    numbers: dict[Node, float]  # of the formulas' leaves
+    rows: dict[Node, Any]
+
+
+_LAST_SIMULATED: WeakKeyDictionary[Script, _Simulated] = WeakKeyDictionary()
 
 
 class Script:
@@ -108,14 +128,34 @@ class Script:
         """Each of the `simulated` formulas, on the paths and then on the nudged ones."""
         direction = self.simulation.drivers.line(known)[0]
         aimed = known.bumped({f"line.{k}": float(x) for k, x in enumerate(direction)})
-        bindings = self._formulas.program.bind(aimed)
-        rows = np.empty((len(self.simulated), self.paths + NUDGED), np.float32)
+        numbers = self._formulas.program.bind(aimed).numbers
+        market = {key: x for key, x in aimed.inputs.items() if not key.startswith("term.")}
+        kept = _LAST_SIMULATED.pop(self, None)
+        _LAST_SIMULATED.clear()  # first, so that two scripts' rows are never kept
+        outputs = self._formulas.program.outputs
+        if kept and kept.market == market:  # a solve moves a term that few of the formulas read
+            moved = {leaf for leaf, number in numbers.items() if number != kept.numbers[leaf]}
+            rows = kept.rows | self._rows(_reading(outputs, moved), aimed, False)
+        else:
+            rows = self._rows(outputs, aimed, keep_normals=known.origin is not None)
+        _LAST_SIMULATED[self] = _Simulated(market, numbers, rows)
+        return {node: rows[output] for node, output in zip(self.simulated, outputs, strict=True)}
+
+    def _rows(self, outputs: Sequence[Node], aimed: Known, keep_normals: bool) -> dict[Node, Any]:
+        if not outputs:
+            return {}
+        is_all = len(outputs) == len(self.simulated)
+        kernel = self._formulas if is_all else NumpyKernel(program_of(outputs))
+        bindings = kernel.program.bind(aimed)
+        read = {0, *(leaf.value for leaf in kernel.program.normals)}
+        rows = np.empty((len(outputs), self.paths + NUDGED), np.float32)
         first = 0
-        for block in self.levels.blocks(aimed, self.paths, keep_normals=known.origin is not None):
+        for block in self.levels.blocks(aimed, self.paths, keep_normals):
             last = first + block.shape[1]
             # In double precision, so that amounts that are equal on paper still compare as equal.
-            rows[:, first:last] = self._formulas.values(bindings, block.astype(float))
+            levels = [row.astype(float) if k in read else row for k, row in enumerate(block)]
+            rows[:, first:last] = kernel.values(bindings, levels)
             first = last
         if not np.isfinite(rows).all():  # pricing reports a formula that has no value
             np.nan_to_num(rows, copy=False)
-        return dict(zip(self.simulated, rows, strict=True))
+        return dict(zip(outputs, rows, strict=True))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from payoffdsl.base.parallel import one_ahead
 from payoffdsl.engines.numpy_engine import NumpyKernel
 from payoffdsl.engines.program import Bindings, program_of
 from payoffdsl.graph.facts import Known
@@ -92,7 +93,7 @@ class TrainingPaths:
         bindings = self.kernel.program.bind(known)
 
         def normals() -> Iterator[Block]:
-            drawn = _drawn(maker, paths)
+            drawn = one_ahead(_drawn(maker, paths))
             yield from (
                 _NORMALS.get(draws, len(maker.line) * paths, drawn) if keep_normals else drawn
             )
