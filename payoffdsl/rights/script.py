@@ -8,15 +8,13 @@ from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from collections.abc import Generator, Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from payoffdsl.engines.numpy_engine import NumpyKernel
 from payoffdsl.engines.program import in_primitives, program_of
-from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import CHOSEN, Node
 from payoffdsl.graph.ops import Op
@@ -50,22 +48,25 @@ def _fingerprint(order: Sequence[Node]) -> bytes:
     return digest.digest()
 
 
-def _reading(outputs: Sequence[Node], leaves: set[Node]) -> list[Node]:
-    """The outputs that depend on any of these leaves."""
-    readers = set(leaves)
-    for node in postorder(outputs):
-        if not readers.isdisjoint(node.args):
-            readers.add(node)
-    return [node for node in outputs if node in readers]
+def _outermost_conditions(formulas: Sequence[Node]) -> list[Node]:
+    arithmetic = postorder(formulas, lambda node: not (node.static or node.is_condition))
+    parts = [*formulas, *(arg for node in arithmetic for arg in node.args)]
+    return list(dict.fromkeys(x for x in parts if x.is_condition and not x.static))
 
 
-class _Simulated(NamedTuple):
-    market: dict[str, Number]  # every input but the terms
-    numbers: dict[Node, float]  # of the formulas' leaves
-    rows: dict[Node, Any]
+def _kernel_of(formulas: Sequence[Node], given: Mapping[Node, Node]) -> NumpyKernel:
+    return NumpyKernel(program_of(rewrite(formulas, lambda node, _: given.get(node))))
 
 
-_LAST_SIMULATED: WeakKeyDictionary[Script, _Simulated] = WeakKeyDictionary()
+def _in_double_precision(kernel: NumpyKernel, rows: Sequence[Any]) -> list[Any]:
+    """The rows that it reads, so that amounts that are equal on paper still compare as equal."""
+    read = {leaf.value for leaf in kernel.program.normals}
+    return [row.astype(float) if index in read else row for index, row in enumerate(rows)]
+
+
+# The latest script's conditions, block by block. A daily barrier is most of a script's work, and
+# solving for a coupon does not change it.
+_KEPT_CONDITIONS: dict[Hashable, list[Any]] = {}
 
 
 class Script:
@@ -96,10 +97,13 @@ class Script:
         times = {simulation.curves.time(decision.right.day) for decision in decisions}
         key_steps = [index for index, step in enumerate(simulation.steps) if step.end in times]
         self.levels = TrainingPaths(leaves, simulation, key_steps)
-        # This kernel is given a row for each level, where others are given one for each normal.
+        # These kernels are given a row for each level, where others are given one for each normal.
         rows = {leaf: graph.leaf(Op.NORMAL, row) for row, leaf in enumerate(leaves)}
-        from_rows = rewrite(self.simulated, lambda node, _: rows.get(node))
-        self._formulas = NumpyKernel(program_of(from_rows))
+        conditions = _outermost_conditions(self.simulated)
+        self._conditions = _kernel_of(conditions, rows)
+        for row, condition in enumerate(conditions, len(leaves)):
+            rows[condition] = graph.leaf(Op.NORMAL, row).test(0.5)
+        self._formulas = _kernel_of(self.simulated, rows)
 
     def _earliest(self, node: Node) -> Generator[Node, int, int]:
         earliest = self.numbers.get(node, len(self.decisions))
@@ -114,7 +118,8 @@ class Script:
     def paths(self) -> int:
         """As many as time and memory allow."""
         switches = sum(x.right.to_go_on is None for x in self.decisions)
-        operations = self.levels.operations + self._formulas.program.size
+        operations = self.levels.operations + self._conditions.program.size
+        operations += self._formulas.program.size
         affordable = min(
             _MOST_NUMBERS / (len(self.simulated) + len(self.decisions)),
             MOST_LEVELS / max(self.levels.height, 1),
@@ -128,34 +133,23 @@ class Script:
         """Each of the `simulated` formulas, on the paths and then on the nudged ones."""
         direction = self.simulation.drivers.line(known)[0]
         aimed = known.bumped({f"line.{k}": float(x) for k, x in enumerate(direction)})
-        numbers = self._formulas.program.bind(aimed).numbers
-        market = {key: x for key, x in aimed.inputs.items() if not key.startswith("term.")}
-        kept = _LAST_SIMULATED.pop(self, None)
-        _LAST_SIMULATED.clear()  # first, so that two scripts' rows are never kept
-        outputs = self._formulas.program.outputs
-        if kept and kept.market == market:  # a solve moves a term that few of the formulas read
-            moved = {leaf for leaf, number in numbers.items() if number != kept.numbers[leaf]}
-            rows = kept.rows | self._rows(_reading(outputs, moved), aimed, False)
-        else:
-            rows = self._rows(outputs, aimed, keep_normals=known.origin is not None)
-        _LAST_SIMULATED[self] = _Simulated(market, numbers, rows)
-        return {node: rows[output] for node, output in zip(self.simulated, outputs, strict=True)}
-
-    def _rows(self, outputs: Sequence[Node], aimed: Known, keep_normals: bool) -> dict[Node, Any]:
-        if not outputs:
-            return {}
-        is_all = len(outputs) == len(self.simulated)
-        kernel = self._formulas if is_all else NumpyKernel(program_of(outputs))
-        bindings = kernel.program.bind(aimed)
-        read = {0, *(leaf.value for leaf in kernel.program.normals)}
-        rows = np.empty((len(outputs), self.paths + NUDGED), np.float32)
+        for_conditions = self._conditions.program.bind(aimed)
+        for_formulas = self._formulas.program.bind(aimed)
+        levels_key, blocks = self.levels.blocks(aimed, self.paths, known.origin is not None)
+        key = self.fingerprint, levels_key, tuple(for_conditions.numbers.values())
+        conditions = list(_KEPT_CONDITIONS.get(key, ()))
+        rows = np.empty((len(self.simulated), self.paths + NUDGED), np.float32)
         first = 0
-        for block in self.levels.blocks(aimed, self.paths, keep_normals):
+        for index, block in enumerate(blocks):
+            if index == len(conditions):
+                levels = _in_double_precision(self._conditions, list(block))
+                conditions.append(self._conditions.values(for_conditions, levels) > 0)
+            given = _in_double_precision(self._formulas, [*block, *conditions[index]])
             last = first + block.shape[1]
-            # In double precision, so that amounts that are equal on paper still compare as equal.
-            levels = [row.astype(float) if k in read else row for k, row in enumerate(block)]
-            rows[:, first:last] = kernel.values(bindings, levels)
+            rows[:, first:last] = self._formulas.values(for_formulas, given)
             first = last
+        _KEPT_CONDITIONS.clear()
+        _KEPT_CONDITIONS[key] = conditions
         if not np.isfinite(rows).all():  # pricing reports a formula that has no value
             np.nan_to_num(rows, copy=False)
-        return dict(zip(outputs, rows, strict=True))
+        return dict(zip(self.simulated, rows, strict=True))

@@ -86,8 +86,11 @@ class TrainingPaths:
             self.operations,
         )
 
-    def blocks(self, known: Known, paths: int, keep_normals: bool) -> Iterable[Block]:
-        """A row for each leaf. Normals are worth keeping if other markets are to follow."""
+    def blocks(
+        self, known: Known, paths: int, keep_normals: bool
+    ) -> tuple[Hashable, Iterable[Block]]:
+        """A key that is equal for equal levels, and blocks with a row for each leaf. Normals are
+        worth keeping if other markets are to follow."""
         maker = PathMaker(self.simulation, known, self.key_steps, SEED, True)
         draws = paths, *(x.tobytes() for x in (maker.times, maker.drivers, maker.ranked))
         bindings = self.kernel.program.bind(known)
@@ -99,7 +102,7 @@ class TrainingPaths:
             )
 
         key = self._structure, draws, tuple(bindings.numbers.values())
-        return _LEVELS.get(key, self.height * paths, self._simulated(bindings, normals()))
+        return key, _LEVELS.get(key, self.height * paths, self._simulated(bindings, normals()))
 
     def _simulated(self, double: Bindings, normals: Iterable[Block]) -> Iterator[Block]:
         """Single precision takes half the time, but some models' formulas cancel too much."""
