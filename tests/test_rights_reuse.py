@@ -108,5 +108,5 @@ def test_paths_take_double_precision_where_single_would_cancel(work):
     level = compilation.policy.decisions[0].right.choice.args[0]
     cancelling = (level + 1e12).max(1) - 1e12
     paths = training_paths.TrainingPaths([level, cancelling], compilation.simulation, [0])
-    for levels, again in paths.blocks(bound.known, 8192, keep_normals=False):
+    for levels, again in paths.blocks(bound.known, 8192, keep_normals=False)[1]:
         assert again == pytest.approx(levels, abs=1e-3)

@@ -103,13 +103,16 @@ def callable_quote(timer: Timer) -> Iterator[Reading]:
     case = cases.callable_twin(cases.phoenix((0.18, 0.22), daily=True))
     case = replace(case, text=cases.quarterly(case.text))
     tenors = ["18m", "2y"] if timer.seconds >= 1 else ["6m"]
-    arguments = _files(timer, "callable_grid", case, "local_vol")
-    arguments += ["--for", "coupon", "--price", "98.5%", "--paths", str(timer.scaled_paths(65536))]
-    arguments += ["--axis", "knock_in=50%,60%", "--axis", f"tenor={','.join(tenors)}"]
-    seconds = timed_command(timer, "quote", *arguments)[0]
-    cells = 2 * len(tenors)
-    measure = "seconds a cell of `payoff quote`: callable, daily, two shares on surfaces"
-    yield Reading(measure, seconds / cells, at_most=6, detail=f"{cells} cells in {seconds:.1f} s")
+    for model, title in (("black_scholes", "flat vols"), ("local_vol", "surfaces")):
+        arguments = _files(timer, "callable_grid", case, model)
+        arguments += ["--for", "coupon", "--price", "98.5%"]
+        arguments += ["--paths", str(timer.scaled_paths(65536))]
+        arguments += ["--axis", "knock_in=50%,60%", "--axis", f"tenor={','.join(tenors)}"]
+        seconds = timed_command(timer, "quote", *arguments)[0]
+        cells = 2 * len(tenors)
+        measure = f"seconds a cell of `payoff quote`: callable, daily, two shares on {title}"
+        detail = f"{cells} cells in {seconds:.1f} s"
+        yield Reading(measure, seconds / cells, at_most=6, detail=detail)
 
 
 def demo(timer: Timer) -> Iterator[Reading]:

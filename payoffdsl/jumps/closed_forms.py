@@ -78,11 +78,10 @@ def _formula_for(shape: str) -> Formula:
     if folder is None:
         return _as_formula(solution(shape))
     path, author = folder / f"{shape}.json", Path(__file__).read_text(encoding="utf-8")
-    formula: Formula
     with contextlib.suppress(OSError, ValueError, TypeError):
         seal, formula = json.loads(path.read_text(encoding="utf-8"))
         if seal == digest(author, shape, repr(formula)):
-            return formula
+            return list(formula)
     formula = _as_formula(solution(shape))
     with contextlib.suppress(OSError, PayoffError), files.replacing(path) as scratch:
         scratch.write_text(json.dumps([digest(author, shape, repr(formula)), formula]))
