@@ -54,8 +54,8 @@ FAULTS = [
     ("book/totals", "key: quantity * values", "key: abs(quantity) * values", "book"),
     ("desk/valuing", "payment.paid_on >= start", "payment.paid_on > start", "following"),
     ("desk/pnl", "move * move / 2", "move * move", "following"),
-    ("product/barriers", "~holds if self.holds else holds", "holds", "following"),
-    ("product/coupons", "(size, size / period)", "(size, size * period)", "quotes"),
+    ("analysis/barriers", "~holds if self.holds else holds", "holds", "following"),
+    ("analysis/coupons", "(size, size / period)", "(size, size * period)", "quotes"),
     ("sampling/coupling", "(end - time) * (1 - share)", "(end - time)", "following"),
 ]  # fmt: skip
 

@@ -10,7 +10,7 @@ from payoffdsl.base.recent import RecentFits
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import compiler_of
-from payoffdsl.rights import policy, script, training_paths
+from payoffdsl.rights import policy, training_paths
 
 
 def callable_note():
@@ -27,7 +27,7 @@ def forget(monkeypatch, room=1e7):
 def work(monkeypatch):
     """Counts what is done from a clean start, on few training paths."""
     forget(monkeypatch)
-    monkeypatch.setattr(script, "_MOST_PATHS", 2**15)
+    monkeypatch.setattr(training_formulas, "_MOST_PATHS", 2**15)
     counts = {"drawn": 0, "simulated": 0}
 
     def counting(name, blocks):

@@ -27,7 +27,7 @@ def rights_of(bound: Bound) -> Rights | None:
     if not policy.decisions:
         return None
     training, names = policy.training(bound.known), policy.underlyings
-    has_rates = bool(policy.simulation.rate_walks)
+    has_rates = bool(policy.simulation.rate_paths)
 
     def shown(x: Threshold) -> Threshold:
         levels: Mapping[str, Any] = {k: math.exp(getattr(x, k)) for k in ("level", "low", "high")}

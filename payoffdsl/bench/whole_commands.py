@@ -15,7 +15,7 @@ from payoffdsl.bench.rows import Reading
 from payoffdsl.bench.timer import Timer, loaded
 from payoffdsl.inputs.markets import market_from_dict
 from payoffdsl.inputs.products import compiler_of
-from payoffdsl.market.entries import as_toml
+from payoffdsl.vendors.entries import as_toml
 
 
 def _files(timer: Timer, name: str, case: Case, model: str = "black_scholes") -> list[str]:

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from payoffdsl.base.errors import Diagnostic
 from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.compiler.driver import compile_product
-from payoffdsl.compiler.market_doubts import beyond_their_ends, one_factor_spreads, unconverted
+from payoffdsl.compiler.market_warnings import beyond_their_ends, one_factor_spreads, unconverted
 from payoffdsl.compiler.review import barriers_of, review
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import setting_for, unmoved
 from payoffdsl.product import lint, terms
-from payoffdsl.rights.doubts import doubts_about_rules
+from payoffdsl.rights.rule_warnings import rule_warnings
 from payoffdsl.syntax import tree
 
 
@@ -81,19 +81,19 @@ class Compiler:
         return sum(len(compilation.graph.nodes) + 20_000 for _, compilation in self._recent)
 
 
-def _aim_the_line(bound: Bound) -> None:
-    direction = bound.compilation.simulation.drivers.line(bound.known)[0]
-    bound.inputs.update({f"line.{column}": float(x) for column, x in enumerate(direction)})
+def _aim_the_ray(bound: Bound) -> None:
+    direction = bound.compilation.simulation.drivers.ray(bound.known)[0]
+    bound.inputs.update({f"ray.{column}": float(x) for column, x in enumerate(direction)})
 
 
 def bound_as_compiled(compilation: Compilation) -> Bound:
     inputs = dict(compilation.facts.inputs)
-    _aim_the_line(bound := Bound(compilation, inputs, Known(inputs), ()))
+    _aim_the_ray(bound := Bound(compilation, inputs, Known(inputs), ()))
     return bound
 
 
 def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
-    """Adds the checks that need these numbers, and the direction of the line."""
+    """Adds the checks that need these numbers, and the direction of the ray."""
     compilation = bound.compilation
     simulation, payoff = compilation.simulation, compilation.payoff
     spots = {name: float(spot) for name, spot in market.spots.items()}
@@ -103,9 +103,9 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     barriers = compilation.extra(barriers_of, lambda: barriers_of(simulation, compilation.treated))
     spans = {name: getattr(market.assets[name].vol, "span", None) for name in simulation.models}
     found = review(simulation, barriers, bound.known, spans)
-    _aim_the_line(bound)
+    _aim_the_ray(bound)
     found += (
-        *doubts_about_rules(compilation.policy, bound.known),
+        *rule_warnings(compilation.policy, bound.known),
         *beyond_their_ends(compilation, market),
         *compilation.extra(one_factor_spreads, lambda: one_factor_spreads(compilation)),
         *compilation.extra(unconverted, lambda: unconverted(compilation)),

@@ -59,7 +59,7 @@ def present_value(graph: Graph, discounts: Sequence[Node], payments: Sequence[No
 def with_moved_discounts(
     payments: Sequence[Node], due: Due, simulation: Simulation
 ) -> tuple[list[Node], list[Node]]:
-    """The payments, and the discounts still to apply. One that the line moves goes inside."""
+    """The payments, and the discounts still to apply. One that the ray moves goes inside."""
     if not simulation.moves_discounts:
         return list(payments), due.discounts
     graph, found = simulation.graph, []

@@ -104,11 +104,11 @@ def _from_payoff(
     # graph: payments -> the code of whatever has no value on a path, such as a division by zero
     fault, suspects = fault_code(graph, payments, facts)
 
-    # jumps: payments -> Treated, with their jumps integrated out along the line...
+    # jumps: payments -> Treated, with their jumps integrated out along the ray...
     moved, discounts = with_moved_discounts(payments, due, simulation)
     ranges, earlier = ranges_in(simulation), coarser.treated if coarser else None
     treated = remove_jumps(moved, simulation, facts, ranges, bool(decisions), earlier)
-    # ...and Boundaries, to be searched for the payments that the line cannot take
+    # ...and Boundaries, to be searched for the payments that the ray cannot take
     boundaries = boundaries_of(
         present_value(graph, discounts, treated.left_to_search), simulation, facts
     )

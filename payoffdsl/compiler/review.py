@@ -48,7 +48,7 @@ def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
 
 
 def searched_comparisons(compilation: Compilation) -> list[Span]:
-    """Those that keep a payment off the line. If each has its root, all of that payment's."""
+    """Those that keep a payment off the ray. If each has its root, all of that payment's."""
     origins, left = compilation.graph.origins, compilation.boundaries.comparisons
     finder = RootFinder(compilation.simulation, compilation.facts)
     culprits = [node for node in left if finder.root(node) is None] or list(left)

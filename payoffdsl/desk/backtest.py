@@ -21,13 +21,13 @@ from payoffdsl.inputs.histories import Histories, closes_for, rate_names
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.sample_paths import is_scale_free
-from payoffdsl.market.fixings import Series
 from payoffdsl.product import checking
 from payoffdsl.product.choices import written_in
 from payoffdsl.product.notional import HOW_TO_NAME, loss_level, notional_of
 from payoffdsl.product.payoff import EndOfHistory, History, Payoff
 from payoffdsl.product.status import status_of
 from payoffdsl.syntax import tree
+from payoffdsl.vendors.fixings import Series
 
 _LONGEST_GAP = 35  # days; a monthly history will do
 

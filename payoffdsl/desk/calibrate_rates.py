@@ -21,10 +21,10 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.market.alone import curves_of
 from payoffdsl.market.curves import YEAR
-from payoffdsl.market.entries import as_toml
 from payoffdsl.market.rate_options import RateOption
 from payoffdsl.market.records import MarketData
 from payoffdsl.models.market_model import reset_times
+from payoffdsl.vendors.entries import as_toml
 
 _POOR_FIT = 0.05  # of the vols
 _LONG_PILLARS = (2, 5, 10, 15, 20, 30, 40)  # years, for forwards past the last expiry

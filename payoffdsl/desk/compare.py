@@ -149,7 +149,7 @@ def compare(
         own = replace(sampling, sobol=name == "payoffdsl")
         if name == "paper":
             affordable = _PAPER_BUDGET // (
-                len(rivals.boundaries.comparisons) * len(rivals.maker.line) + 1
+                len(rivals.boundaries.comparisons) * len(rivals.maker.ray) + 1
             )
             own = replace(own, paths=min(own.paths, affordable))
             if affordable < 1000:

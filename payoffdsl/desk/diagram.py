@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from payoffdsl.analysis.barriers import Barrier, marks_of
+from payoffdsl.analysis.what_if import FlatPaths, levels_in
 from payoffdsl.base.arrays import Array
 from payoffdsl.engines.choice import build_kernel
 from payoffdsl.engines.program import Kernel
@@ -16,8 +18,7 @@ from payoffdsl.graph.nodes import CHOSEN, LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.market.setting import looks_like_a_pair
-from payoffdsl.product.barriers import Barrier, marks_of
-from payoffdsl.product.what_if import FlatPaths, levels_in, payments_of
+from payoffdsl.product.payoff import payments_of
 
 _WAITING_LEVELS = (1.0, 0.99, 0.94, 0.89, 0.84, 0.79, 1.05, 0.74)
 _WAITING_SHIFTS = (0.0, 0.005, -0.005, 0.01, -0.01)

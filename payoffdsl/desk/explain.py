@@ -192,11 +192,11 @@ def _methods(compilation: Compilation, comparisons: list[Node]) -> dict[Node, st
     treated, boundaries = compilation.treated, compilation.boundaries
     whole = [x for x, searched in zip(treated.split, treated.searched, strict=True) if not searched]
     whole = without_fine_steps(whole, compilation.facts)
-    on_line = set(postorder(whole, lambda node: node.flags & JUMP))
+    on_ray = set(postorder(whole, lambda node: node.flags & JUMP))
     general = set(boundaries.general)
     found = {}
     for node in comparisons:
-        if node in on_line:
+        if node in on_ray:
             found[node] = treated.roots[node].method if node in treated.roots else "never crossed"
         elif boundaries.comparisons.get(node) in general:
             found[node] = "search along its own directions"

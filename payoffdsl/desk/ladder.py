@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
+from payoffdsl.analysis.barriers import marks_of
 from payoffdsl.answers import units
 from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import digits, with_error
@@ -23,7 +24,6 @@ from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.scenarios import Mover, move_kind
-from payoffdsl.product.barriers import marks_of
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 

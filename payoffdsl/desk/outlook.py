@@ -8,6 +8,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from payoffdsl.analysis.barriers import Barrier, barriers_on
+from payoffdsl.analysis.what_if import FlatPaths
 from payoffdsl.compiler.cache import bound_as_compiled
 from payoffdsl.compiler.driver import compile_amounts
 from payoffdsl.desk.outcomes import outcomes
@@ -19,9 +21,7 @@ from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import setting_for
-from payoffdsl.product.barriers import Barrier, barriers_on
 from payoffdsl.product.payoff import Payoff
-from payoffdsl.product.what_if import FlatPaths
 from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Sampling

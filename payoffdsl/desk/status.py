@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
+from payoffdsl.analysis.events import KeyDate, coupon_clauses, events_of
 from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import amount, chance_text, rounded
 from payoffdsl.answers.notices import engine_notice
@@ -25,7 +26,6 @@ from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.setting import setting_for
-from payoffdsl.product.events import KeyDate, coupon_clauses, events_of
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.product.status import Status, status_of
 from payoffdsl.sampling.estimates import Estimate

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
+from payoffdsl.analysis.coupons import coupon_scales
+from payoffdsl.analysis.what_if import FlatPaths
 from payoffdsl.answers import units
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, did_you_mean, error, warning
 from payoffdsl.base.spellings import exact_number
@@ -29,9 +31,7 @@ from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.records import MarketData
 from payoffdsl.product import terms, values
-from payoffdsl.product.coupons import coupon_scales
 from payoffdsl.product.notional import notional_of
-from payoffdsl.product.what_if import FlatPaths
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Sampling
 

@@ -17,7 +17,7 @@ from payoffdsl.jumps.boundaries import Boundaries
 from payoffdsl.sampling.paths import Batch, PathMaker
 from payoffdsl.search.directions import pilot_normals
 from payoffdsl.search.family import choosing
-from payoffdsl.search.lines import Lines, Probe, density
+from payoffdsl.search.rays import Probe, Rays, density
 
 _SCREEN = 20.0
 
@@ -38,7 +38,7 @@ class PaperDriver:
         integrand.names = list(dict.fromkeys([*integrand.names, *names]))
         # Beside Z = 0, where a square has no slope.
         around = (
-            pilot_normals(maker)[:, :1] * 1e-2 + np.eye(len(maker.line), len(maker.line) + 1) * 1e-6
+            pilot_normals(maker)[:, :1] * 1e-2 + np.eye(len(maker.ray), len(maker.ray) + 1) * 1e-6
         )
         values = (self._g(index, around) for index in range(len(gs)))
         self.gradients = [(row[:-1] - row[-1]) / 1e-6 for row in values]
@@ -49,30 +49,30 @@ class PaperDriver:
     def _g(self, index: int, points: Array) -> Array:
         return np.asarray(self.single.values(self.for_g, self._rows(index, points))[0])
 
-    def _roots(self, index: int, lines: Lines) -> Array:
+    def _roots(self, index: int, rays: Rays) -> Array:
         from scipy.optimize import newton
 
         def g(u: Array) -> Array:
-            return self._g(index, lines.at(u.clip(-9, 9)))
+            return self._g(index, rays.at(u.clip(-9, 9)))
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                roots = newton(g, lines.position, tol=1e-10, maxiter=15)
+                roots = newton(g, rays.position, tol=1e-10, maxiter=15)
             except RuntimeError:  # no path has a root
-                roots = np.full(len(lines.position), 9.0)
+                roots = np.full(len(rays.position), 9.0)
         return np.asarray(np.nan_to_num(roots).clip(-9, 9))
 
-    def _boundary_terms(self, index: int, lines: Lines) -> Array:
+    def _boundary_terms(self, index: int, rays: Rays) -> Array:
         def values(points: Array) -> Array:
             payoff = self.payoff.values(self.for_payoff, list(points))
             return np.vstack([payoff, self._g(index, points)])
 
         with np.errstate(all="ignore"):
-            roots = self._roots(index, lines)
-            jump, (slope,), (flipped,) = Probe.at(roots, lines, values)
+            roots = self._roots(index, rays)
+            jump, (slope,), (flipped,) = Probe.at(roots, rays, values)
             weight = np.where(flipped, jump * density(roots) / slope, 0)
-        return self.single.gradient(self.for_g, self._rows(index, lines.at(roots)))[1] * weight
+        return self.single.gradient(self.for_g, self._rows(index, rays.at(roots)))[1] * weight
 
     def measure(self, batch: Batch) -> Array:
         measured = self.integrand.pathwise(batch, self.integrand.known)
@@ -81,6 +81,6 @@ class PaperDriver:
             steepness = np.linalg.norm(gradient)
             near = np.flatnonzero(abs(self._g(index, batch.normals)) < _SCREEN * steepness)
             if len(near) > 1:
-                lines = Lines.through(batch.normals[:, near], gradient[:, None] / steepness)
-                measured[np.ix_(rows, near)] += self._boundary_terms(index, lines)
+                rays = Rays.through(batch.normals[:, near], gradient[:, None] / steepness)
+                measured[np.ix_(rows, near)] += self._boundary_terms(index, rays)
         return measured

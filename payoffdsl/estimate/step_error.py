@@ -1,7 +1,7 @@
 """Measures the errors that no number of paths would remove: those of steps, and of bumps.
 
 A few paths are priced twice on the same Brownian motion: as usual, and with time steps, points on
-the line and bumps all twice as fine.
+the ray and bumps all twice as fine.
 """
 
 from __future__ import annotations

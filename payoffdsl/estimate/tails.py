@@ -20,7 +20,7 @@ from payoffdsl.sampling.paths import SCRAMBLES, Batch, PathMaker
 _PROBE_PATHS, _PROBE_WIDTH = 256, 3.0
 _ALIKE = 1e-9
 _ARITHMETIC = 1e-11  # what the graph's normal distribution is good to
-_FURTHEST = 4.2  # deviations of the log of a payoff; the line ends at 8
+_FURTHEST = 4.2  # deviations of the log of a payoff; the ray ends at 8
 
 
 def _spread(values: Array, stderr: float) -> Array:

@@ -37,8 +37,8 @@ _LEAST_SLOPE = 1e-3  # of x by w, in deviations; caps the weight of a wing where
 class Map(Enum):
     LOG_AT_START = "from w to x at a step's start"
     LOG_AT_END = "from w to x at its end"
-    PLACE_AT_START = "from x to w at its start"
-    PLACE_AT_END = "from x to w at its end"
+    COORDINATE_AT_START = "from x to w at its start"
+    COORDINATE_AT_END = "from x to w at its end"
     WITHIN = "from w at a step's end to w at the start of the stretch's next step"
     ONWARD = "the same, into the next stretch"
     PER_CLOCK = "what w needs at a step's start for each year that a random clock runs over"
@@ -119,8 +119,8 @@ class _Tables(NamedTuple):
         """What each map should give, under each of its own stretch's bumps."""
         yield Map.LOG_AT_START, self.start.rows
         yield Map.LOG_AT_END, self.end.rows
-        yield Map.PLACE_AT_START, self.start.inverse_on_grid()
-        yield Map.PLACE_AT_END, self.end.inverse_on_grid()
+        yield Map.COORDINATE_AT_START, self.start.inverse_on_grid()
+        yield Map.COORDINATE_AT_END, self.end.inverse_on_grid()
         yield Map.WITHIN, self.start.inverse(self.end.rows)
         yield Map.ONWARD, self.following(slice(1)).inverse(self.end.rows)
         if self.per_clock:
@@ -145,8 +145,8 @@ class _Maps:
         turn = Approximation(on_grid[:, :-_LEVEL_DEGREES], weights, scales)
         self.problems = {Map.WITHIN: turn, Map.ONWARD: turn, Map.PER_CLOCK: turn}
         for table, to_log, to_place in (
-            (tables.start, Map.LOG_AT_START, Map.PLACE_AT_START),
-            (tables.end, Map.LOG_AT_END, Map.PLACE_AT_END),
+            (tables.start, Map.LOG_AT_START, Map.COORDINATE_AT_START),
+            (tables.end, Map.LOG_AT_END, Map.COORDINATE_AT_END),
         ):
             slopes = np.maximum(table.slopes_on_grid, _LEAST_SLOPE * deviations)
             self.problems[to_log] = Approximation(on_grid, weights / slopes, scales)

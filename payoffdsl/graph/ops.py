@@ -46,14 +46,14 @@ class Op(Enum):
     POW = "pow"
     ROUND = "round"  # to a whole number; sensitivities pass through it
     FLOOR = "floor"  # likewise
-    RISING = "rising"  # its argument, which is known to rise by about 1 for each unit of the line
+    RISING = "rising"  # its argument, which is known to rise by about 1 for each unit of the ray
     MISSING = "missing"  # an entry that a list does not have; a fault if a path needs it
 
     LEVEL = "level"  # an underlying's level on a future date
     DISCOUNT = "discount"  # the discount factor to a date
     EXTREME = "extreme"  # the lowest or highest that a formula gets; its value is a `Watching`
     CHOICE = "choice"  # whether a right is used, given these levels; its value is its number
-    ROOT = "root"  # where along the line a warp has a value
+    ROOT = "root"  # where along the ray an interpolant has a value
 
     __hash__ = object.__hash__  # Enum's own is slow, and every node is looked up by its op
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from payoffdsl.base import files, limits, spellings, tenors
 from payoffdsl.base.errors import PayoffError, Source, error
-from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, is_total, read_sheet
 from payoffdsl.base.spellings import exact_number
-from payoffdsl.base.workbooks import UNCALCULATED
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product.terms import as_text
+from payoffdsl.vendors.sheets import Row, Sheet, heading_key, is_blank, is_total, read_sheet
+from payoffdsl.vendors.workbooks import UNCALCULATED
 
 _OWN_COLUMNS = ("id", "product", "quantity")
 _EXERCISED = "exercised"

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
+from payoffdsl.analysis.what_if import levels_in
 from payoffdsl.base import spellings
 from payoffdsl.base.errors import Diagnostic, Span, error, warning
-from payoffdsl.base.sheets import Row, Sheet, heading_key, is_blank, read_sheet, text_at
 from payoffdsl.inputs.histories import Histories, rate_names
 from payoffdsl.inputs.products import Product
 from payoffdsl.inputs.sample_paths import Close, Rows, SamplePaths
-from payoffdsl.product.what_if import levels_in, payments_of
+from payoffdsl.product.payoff import payments_of
+from payoffdsl.vendors.sheets import Row, Sheet, heading_key, is_blank, read_sheet, text_at
 
 _MOST_ROWS = 400
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from payoffdsl.base.errors import Diagnostic, did_you_mean, error
 from payoffdsl.base.files import PathLike
-from payoffdsl.base.sheets import read_sheet
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.market.fixings import Fixings, Series, read_fixings
 from payoffdsl.market.rate_indices import looks_like_a_rate
 from payoffdsl.product.lint import rates_in
+from payoffdsl.vendors.fixings import Fixings, Series, read_fixings
+from payoffdsl.vendors.sheets import read_sheet
 
 # One file, several, or a file for each underlying by its name.
 Histories = PathLike | Sequence[PathLike] | Mapping[str, PathLike]

@@ -12,12 +12,12 @@ from payoffdsl.base import files, limits
 from payoffdsl.base.errors import Diagnostic, did_you_mean, error
 from payoffdsl.base.files import PathLike
 from payoffdsl.base.identity import digest
-from payoffdsl.base.sheets import Sheet, parse_sheet, read_sheet
 from payoffdsl.base.text import source_of
-from payoffdsl.market.entries import Entry, parse_toml
 from payoffdsl.market.quantlib_objects import plain_document
 from payoffdsl.market.reader import read_market
 from payoffdsl.market.records import MarketData
+from payoffdsl.vendors.entries import Entry, parse_toml
+from payoffdsl.vendors.sheets import Sheet, parse_sheet, read_sheet
 
 
 class Market:

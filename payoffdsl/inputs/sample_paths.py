@@ -10,6 +10,8 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
+from payoffdsl.analysis.events import events_of
+from payoffdsl.analysis.what_if import levels_in, strike_to_come
 from payoffdsl.base.errors import Collector
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
@@ -19,10 +21,9 @@ from payoffdsl.inputs.histories import rate_names
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market.setting import looks_like_a_pair
 from payoffdsl.product import checking
-from payoffdsl.product.events import events_of
-from payoffdsl.product.payoff import EndOfHistory, History, Payoff
+from payoffdsl.product.made_up_paths import on_path
+from payoffdsl.product.payoff import EndOfHistory, History, Payoff, payments_of
 from payoffdsl.product.values import Day, entries
-from payoffdsl.product.what_if import levels_in, on_path, payments_of, strike_to_come
 
 Rows = Mapping[datetime.date, Mapping[str, Fraction]]  # levels by date, and then by underlying
 Close = Callable[[str, datetime.date], Fraction | None]

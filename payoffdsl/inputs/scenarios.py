@@ -14,9 +14,9 @@ from payoffdsl.graph.walk import leaves
 from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market import moves
-from payoffdsl.market.entries import Entry, parse_toml
 from payoffdsl.market.records import MarketData
-from payoffdsl.product.what_if import payments_of
+from payoffdsl.product.payoff import payments_of
+from payoffdsl.vendors.entries import Entry, parse_toml
 
 Moves = Mapping[str, float]
 ScenarioSource = PathLike | Mapping[str, Mapping[str, Any]]

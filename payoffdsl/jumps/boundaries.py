@@ -1,4 +1,4 @@
-"""For payments that the line cannot integrate: the surfaces on which they jump.
+"""For payments that the ray cannot integrate: the surfaces on which they jump.
 
 Each surface is the zero set of a function g, scaled to be about 1 across. `estimate.boundaries`
 searches for points on them.
@@ -27,7 +27,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 @dataclass(frozen=True)
 class Boundaries:
     payoff: Node  # jumps only where one of the functions below changes sign
-    monotone: list[Node]  # continuous, and cross the line once; comparisons are merged into them
+    monotone: list[Node]  # continuous, and cross the ray once; comparisons are merged into them
     general: list[Node]
     comparisons: dict[Node, Node]  # each one's own g
     scales: dict[str, tuple[Node, Node]]  # by input: the two sides from which it is to be measured

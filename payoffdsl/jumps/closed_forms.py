@@ -31,13 +31,13 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
 
 
 def solution(shape: str) -> Any:
-    """The distance u along the line at which g = 0, in terms of the shape's symbols."""
+    """The distance u along the ray at which g = 0, in terms of the shape's symbols."""
     import sympy
 
     u, a, b, p, q, c = sympy.symbols("u a b p q c")
     if shape == "affine":  # the log of a ratio of levels to a barrier
         return sympy.solve_linear(a + b * u, symbols=[u])[1]
-    if shape == "barrier":  # one level's place reaches c
+    if shape == "barrier":  # one level's coordinate reaches c
         return sympy.together(sympy.solve_linear(a + b * u - c, symbols=[u])[1])
     if shape == "first bridge":  # a bridge from a known level; see `models.levels`
         return sympy.solve_linear(p * (a + b * u) - c, symbols=[u])[1]

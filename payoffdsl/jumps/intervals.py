@@ -1,4 +1,4 @@
-"""Sets of points on the line, whose ends are graph nodes. This is where roots are merged."""
+"""Sets of points on the ray, whose ends are graph nodes. This is where roots are merged."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import itertools
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 
-# Ends are distances along the line; None is infinitely far.
+# Ends are distances along the ray; None is infinitely far.
 Interval = tuple[Node | None, Node | None]
 Region = list[Interval]  # disjoint
 EVERYWHERE: Interval = (None, None)

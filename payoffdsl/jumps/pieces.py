@@ -1,6 +1,6 @@
-"""Integrates a payoff's jumps out along the line.
+"""Integrates a payoff's jumps out along the ray.
 
-Seen along the line, a condition is a few intervals, and a payment is a sum of amounts that each
+Seen along the ray, a condition is a few intervals, and a payment is a sum of amounts that each
 count on one interval. Its expectation is each interval's probability times its amount, taken at a
 point drawn inside the interval. That is continuous in every input, so its pathwise derivative is
 unbiased, and it holds each boundary term. Coincident barriers need no care: they bound an
@@ -18,11 +18,11 @@ from payoffdsl.graph.nodes import JUMP, LEVEL, NORMAL, RANDOM, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, postorder, substitute
 from payoffdsl.jumps.intervals import EVERYWHERE, Interval, Intervals, Region
+from payoffdsl.jumps.inversion import inverter
 from payoffdsl.jumps.polynomials import summands
 from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.jumps.solving import Root
 from payoffdsl.jumps.splitting import Splitter
-from payoffdsl.jumps.unwarping import unwarper
 
 Pieces = list[tuple[Interval, Node]]
 # Past these, searching for the boundaries is cheaper than spelling them all out.
@@ -35,7 +35,7 @@ def is_kink(node: Node) -> bool:
     return node.op in (Op.MIN, Op.MAX) and node.args[0].static != node.args[1].static
 
 
-class LineIntegrator:
+class RayIntegrator:
     def __init__(self, finder: RootFinder, splitter: Splitter, parts_kinks: bool) -> None:
         self.finder, self.splitter, self.parts_kinks = finder, splitter, parts_kinks
         self.simulation = finder.simulation
@@ -110,7 +110,7 @@ class LineIntegrator:
         return self._cases(node)
 
     def _cases_of(self, node: Node) -> Generator[Node, Pieces | None, Pieces | None]:
-        """Pieces that cover the line once, so that any function can be applied to each."""
+        """Pieces that cover the ray once, so that any function can be applied to each."""
         if not node.flags & JUMP:
             return [(EVERYWHERE, node)]
         if node.op == Op.SELECT:
@@ -151,7 +151,7 @@ class LineIntegrator:
         ]
 
     def pieces(self, payment: Node) -> Pieces | None:
-        """None if some jump of the payment cannot be placed on the line."""
+        """None if some jump of the payment cannot be placed on the ray."""
         pieces = self._sum(payment)
         if pieces and self.parts_kinks:
             pieces = [part for piece in pieces for part in self._parted(*piece)]
@@ -180,11 +180,11 @@ class LineIntegrator:
         """Φ is monotone, so it is taken before or after a min or max, whichever is cheaper."""
         if self._is_known(end):
             return self.graph.make(end.op, (yield end.args[0]), (yield end.args[1]))
-        return normal.cdf(self._unwarped(end) + self.simulation.position)
+        return normal.cdf(self._distance_of(end) + self.simulation.position)
 
     @functools.cached_property
-    def _unwarped(self) -> Recursion[Node, Node]:
-        return unwarper(sorted(self._ends, key=lambda end: end.serial))
+    def _distance_of(self) -> Recursion[Node, Node]:
+        return inverter(sorted(self._ends, key=lambda end: end.serial))
 
     def expectation(self, pieces: Pieces) -> Node:
         """Call this after `pieces` has seen every payment."""

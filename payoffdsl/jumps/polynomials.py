@@ -1,4 +1,4 @@
-"""A formula as a sum of products of the levels that the line moves."""
+"""A formula as a sum of products of the levels that the ray moves."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion
 from payoffdsl.models.simulation import Simulation
 
-# A product of powers of levels, and a sum of those with coefficients that the line leaves alone.
+# A product of powers of levels, and a sum of those with coefficients that the ray leaves alone.
 Monomial = frozenset[tuple[Node, Node]]
 Polynomial = dict[Monomial, Node]
 _Logarithm = tuple[Monomial, Node]  # the log of the one, plus the other
@@ -51,7 +51,7 @@ class Expander:
     def _is_moved(self, node: Node) -> Generator[Node, bool, bool]:
         if node.op == Op.LEVEL:
             return self.simulation.level(node).is_moved
-        if node.static or node.flags & JUMP or not self.simulation.line.start:
+        if node.static or node.flags & JUMP or not self.simulation.ray.start:
             return not node.static
         for arg in node.args:
             if (yield arg):

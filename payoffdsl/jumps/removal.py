@@ -9,14 +9,14 @@ from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.nodes import JUMP, RANDOM, Node
 from payoffdsl.graph.walk import postorder
 from payoffdsl.jumps.context import in_context
-from payoffdsl.jumps.pieces import LineIntegrator, is_kink
+from payoffdsl.jumps.pieces import RayIntegrator, is_kink
 from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.jumps.rounding import Ranges, coarse_steps, with_coarse_steps, without_fine_steps
 from payoffdsl.jumps.solving import Root
 from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.models.simulation import Simulation
 
-_MOST_KINKS = 12  # each one costs a point drawn on the line, with every level that it reads
+_MOST_KINKS = 12  # each one costs a point drawn on the ray, with every level that it reads
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def remove_jumps(
     else:
         split, splitter = _split(payments, facts, ranges)
     finder = RootFinder(simulation, facts)
-    integrator = LineIntegrator(finder, splitter, _few_kinks(split))
+    integrator = RayIntegrator(finder, splitter, _few_kinks(split))
     averaged = without_fine_steps(split, facts)
     found = {payment: integrator.pieces(payment) for payment in dict.fromkeys([*split, *averaged])}
     means = {x: integrator.expectation(pieces) for x, pieces in found.items() if pieces is not None}

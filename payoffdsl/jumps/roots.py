@@ -1,4 +1,4 @@
-"""Where along the line a comparison changes its answer."""
+"""Where along the ray a comparison changes its answer."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class RootFinder:
         return signs.pop() if len(signs) == 1 else None
 
     def root(self, comparison: Node) -> Root | bool | None:
-        """True or false if it never changes. None if the line is no way to find out."""
+        """True or false if it never changes. None if the ray is no way to find out."""
         pattern, leaf = self._pattern(comparison)
         if leaf and pattern in self._barriers:
             return barrier_root(self.simulation.level(leaf), *self._barriers[pattern])
@@ -52,7 +52,7 @@ class RootFinder:
         return root
 
     def _pattern(self, comparison: Node) -> tuple[Hashable, Node | None]:
-        """For one that the line moves through a single level: all of it but that level's date, and
+        """For one that the ray moves through a single level: all of it but that level's date, and
         the level. Every day of a barrier has the same pattern, so its algebra is done once."""
         moves, node = self._expander.moves, comparison
         pattern: list[object] = []

@@ -1,4 +1,4 @@
-"""Solves for the point of the line at which a monotone sum of products of levels is 1."""
+"""Solves for the point of the ray at which a monotone sum of products of levels is 1."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import subroutine
 from payoffdsl.graph.walk import leaves
 from payoffdsl.jumps import closed_forms
+from payoffdsl.jumps.inversion import deferred_inverse
 from payoffdsl.jumps.polynomials import Monomial
-from payoffdsl.jumps.unwarping import warped
-from payoffdsl.models.charts import Blend
-from payoffdsl.models.levels import Extreme, Lean, Level
+from payoffdsl.models.interpolants import Interpolant
+from payoffdsl.models.levels import AnchorLink, Extreme, Level
 from payoffdsl.models.simulation import Simulation
-from payoffdsl.models.warps import Warp
+from payoffdsl.models.transforms import Blend
 
 Factors = tuple[Node, list[tuple[Level | Extreme, Node]]]  # a log, and factors
 _NEWTON_STEPS = 5
@@ -52,13 +52,13 @@ class Solver:
         if any(isinstance(level, Extreme) for level in levels):
             return None
         if all(level.is_straight for level in levels):
-            return self._of_lines([*map(_line, products)], trend, rising)
+            return self._of_affine_logs([*map(_affine_log, products)], trend, rising)
         if not self._can_afford(len(levels) * _BENT_TERM):
             return None
         return Root(self._interpolated(products, trend), rising, "interpolation")
 
     def root_of_rising(self, formula: Node) -> Root | None:
-        """By secants from the middle of the line. The last step carries the sensitivities."""
+        """By secants from the middle of the ray. The last step carries the sensitivities."""
         position, count = self.simulation.position, len(leaves([formula], Op.LEVEL, LEVEL))
         if formula.flags & (JUMP | NORMAL) or not self._can_afford(count):
             return None
@@ -81,14 +81,16 @@ class Solver:
         self._terms_left -= terms
         return self._terms_left >= 0
 
-    def _of_lines(self, lines: list[tuple[Node, Node]], trend: int, rising: bool) -> Root | None:
-        singles = [closed_forms.root("affine", a=a, b=b) for a, b in lines]
-        if len(lines) == 1:
+    def _of_affine_logs(
+        self, logs: list[tuple[Node, Node]], trend: int, rising: bool
+    ) -> Root | None:
+        singles = [closed_forms.root("affine", a=a, b=b) for a, b in logs]
+        if len(logs) == 1:
             return Root(singles[0], rising, "closed form")
-        if not self._can_afford(len(lines)):
+        if not self._can_afford(len(logs)):
             return None
         start = functools.reduce(Node.min if trend == 1 else Node.max, singles)
-        return Root(self._newton(lines, start), rising, "Newton")
+        return Root(self._newton(logs, start), rising, "Newton")
 
     def _interpolated(self, products: list[Factors], trend: int) -> Node:
         """From the sum at a few points, corrected once by the sum at that first root."""
@@ -101,19 +103,21 @@ class Solver:
             ]
             return graph.total(log.clamp(-600, 600).exp() for log in logs).log() * trend
 
-        warp = Warp(_SUM_POINTS, [excess(u - position) for u in _SUM_POINTS], position)
-        return warp.root(-excess(warp.root(graph.zero)))
+        interpolant = Interpolant(
+            _SUM_POINTS, [excess(u - position) for u in _SUM_POINTS], position
+        )
+        return interpolant.root(-excess(interpolant.root(graph.zero)))
 
-    def _newton(self, lines: list[tuple[Node, Node]], start: Node) -> Node:
+    def _newton(self, logs: list[tuple[Node, Node]], start: Node) -> Node:
         """The log of the sum is convex, so steps from where one term alone is 1 never overshoot.
 
         Only the last step carries sensitivities, which are then the implicit function theorem's.
         """
         position = self.simulation.position
-        held = [(a.held(), b.held()) for a, b in lines]
+        held = [(a.held(), b.held()) for a, b in logs]
         distance, change = start, self.graph.zero
         for remaining in reversed(range(_NEWTON_STEPS)):
-            now = held if remaining else lines
+            now = held if remaining else logs
             distance = (distance + position).clamp(-2 * FAR, 2 * FAR).held() - position
             parts = [(a + b * distance).min(600).exp() + 1e-290 for a, b in now]
             total = self.graph.total(parts)
@@ -124,7 +128,7 @@ class Solver:
         return distance
 
 
-def _line(product: Factors) -> tuple[Node, Node]:
+def _affine_log(product: Factors) -> tuple[Node, Node]:
     """The intercept and the slope of its log."""
     intercept, factors = product
     slope = intercept.graph.zero
@@ -145,26 +149,26 @@ def barrier_root(level: Level | Extreme, barrier: Node, rising: bool) -> Root:
 def _reaching(level: Level | Extreme, barrier: Node) -> Node:
     """The distance at which one level's log reaches a barrier."""
     if isinstance(level, Extreme):
-        return warped(_bridge_root(level, barrier), level.end.track.warp)
-    base, slope, warp, lean = level.track
-    place = level.chart.blended_place(level.moment, barrier)
-    return warped(_close_root(*place, base, slope, *(lean or ())), warp)
+        return deferred_inverse(_bridge_root(level, barrier), level.end.track.interpolant)
+    base, slope, interpolant, link = level.track
+    coordinate = level.transform.blended_coordinate(level.moment, barrier)
+    return deferred_inverse(_close_root(*coordinate, base, slope, *(link or ())), interpolant)
 
 
 @subroutine
 def _close_root(
-    first: Node, last: Node, elapsed: Node, base: Node, slope: Node, *lean: Node
+    first: Node, last: Node, elapsed: Node, base: Node, slope: Node, *link: Node
 ) -> Node:
-    """Where base + slope × u reaches the barrier's place. A daily barrier calls it for each day."""
-    if lean:
-        base, slope = Lean(*lean).applied(base, slope)
+    """Where base + slope × u reaches the barrier's coordinate. A daily barrier calls it for each day."""
+    if link:
+        base, slope = AnchorLink(*link).applied(base, slope)
     return closed_forms.root("barrier", a=base, b=slope, c=Blend(first, last, elapsed).value)
 
 
 def _bridge_root(level: Extreme, barrier: Node) -> Node:
-    start, end = level.start.track.upright, level.end.track.upright
-    first = start.base - level.start.place_of(barrier)
-    last = end.base - level.end.place_of(barrier)
+    start, end = level.start.track.unlinked, level.end.track.unlinked
+    first = start.base - level.start.coordinate_of(barrier)
+    last = end.base - level.end.coordinate_of(barrier)
     if start.slope is barrier.graph.zero:
         # From the wrong side of the barrier, the root runs off to infinity, as it should.
         first = first.min(-1e-12) if level.side > 0 else first.max(1e-12)

@@ -1,4 +1,4 @@
-"""A comparison in sympy's terms: its g, its root on the line, and ∂g/∂θ."""
+"""A comparison in sympy's terms: its g, its root on the ray, and ∂g/∂θ."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _positive(name: str) -> Any:
 
 
 def black_scholes_log(asset: str, time: str) -> Any:
-    """The Brownian motion is w + c·u, where u is the position on the line and c is known."""
+    """The Brownian motion is w + c·u, where u is the position on the ray and c is known."""
     vol, t = _positive(f"sigma_{asset}"), _positive(time)
     r, q, w, u = (sympy.Symbol(x) for x in ("r", f"q_{asset}", f"w_{asset}({time})", "u"))
     motion = w + _positive(f"c_{asset}({time})") * u
@@ -113,7 +113,7 @@ def _root(g: Any, logs: dict[Any, Any]) -> Any | None:
     powers = moving.as_powers_dict()
     if not set(powers) <= set(logs) or fixed.could_extract_minus_sign():
         return None
-    line = sympy.expand_log(sympy.log(fixed), force=True) + sum(
+    log_ratio = sympy.expand_log(sympy.log(fixed), force=True) + sum(
         power * logs[level] for level, power in powers.items()
     )
-    return sympy.together(sympy.solve_linear(line, symbols=[sympy.Symbol("u")])[1])
+    return sympy.together(sympy.solve_linear(log_ratio, symbols=[sympy.Symbol("u")])[1])

@@ -149,7 +149,7 @@ class _WatchReducer:
         return self._tagged(self.extreme(margin, 1) >= 0)
 
     def _ever_between(self, limits: list[_Limit]) -> Node:
-        """Intervals on a line have a point in common if each two of them have."""
+        """Intervals on a ray have a point in common if each two of them have."""
         floors, ceilings = ([x for x in limits if x.side == side] for side in (1, -1))
         if floors and ceilings and self._has_ex_date(limits[0].core):
             raise self._refused("a band that a cash dividend may jump over")

@@ -14,7 +14,7 @@ from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import YEAR, Curves
 from payoffdsl.market.records import Asset, Curve, MarketData, Surface
 from payoffdsl.market.setting import Setting
-from payoffdsl.market.strikes import Carry
+from payoffdsl.vendors.strikes import Carry
 
 
 def with_surfaces(market: MarketData) -> list[str]:

@@ -12,7 +12,7 @@ import QuantLib as ql
 
 from payoffdsl.base import calendars, tenors
 from payoffdsl.base.errors import Collector
-from payoffdsl.market.entries import Entry
+from payoffdsl.vendors.entries import Entry
 
 
 def bootstrapped(entry: Entry, today: datetime.date, problems: Collector) -> Entry:

@@ -14,8 +14,8 @@ import QuantLib as ql
 
 from payoffdsl.base.calendars import from_quantlib
 from payoffdsl.base.errors import PayoffError, error
-from payoffdsl.market.entries import Entry
 from payoffdsl.market.quantlib_structures import Structure
+from payoffdsl.vendors.entries import Entry
 
 _CURVES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
 _VOLS = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from payoffdsl.base import calendars, tenors
 from payoffdsl.base.calendars import Calendar
 from payoffdsl.base.errors import Collector, did_you_mean
-from payoffdsl.market.entries import Entry
+from payoffdsl.vendors.entries import Entry
 
 Tenor = tuple[int, int]  # months and days
 _OVERNIGHT: Tenor = (0, 1)

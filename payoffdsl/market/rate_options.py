@@ -6,9 +6,9 @@ import datetime
 from dataclasses import dataclass, replace
 
 from payoffdsl.base.errors import Collector
-from payoffdsl.market.entries import Entry
 from payoffdsl.market.rate_indices import Rate, read_rate, tenor_in
-from payoffdsl.market.raw_quotes import is_gap
+from payoffdsl.vendors.entries import Entry
+from payoffdsl.vendors.raw_quotes import is_gap
 
 _CONVENTIONS = ("index", "frequency", "day_count", "calendar", "roll", "lag")
 

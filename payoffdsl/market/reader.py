@@ -11,15 +11,10 @@ from dataclasses import replace
 from fractions import Fraction
 
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean, error, warning
-from payoffdsl.base.sheets import Sheet, heading_key
 from payoffdsl.market.alone import carry_of, home_currency, todays_rates
 from payoffdsl.market.bootstrap import bootstrapped
-from payoffdsl.market.curve_sheets import curve_in, dividends_in
-from payoffdsl.market.entries import Entry
-from payoffdsl.market.fixings import Fixings, read_fixings
 from payoffdsl.market.rate_indices import Rate, looks_like_a_rate, read_rate, tenor_in
 from payoffdsl.market.rate_options import RateOption, read_options
-from payoffdsl.market.raw_quotes import inline_quotes
 from payoffdsl.market.records import (
     HESTON_PARAMETERS,
     Asset,
@@ -30,9 +25,14 @@ from payoffdsl.market.records import (
     Surface,
 )
 from payoffdsl.market.setting import Setting
-from payoffdsl.market.strikes import Carry
 from payoffdsl.market.surfaces import SurfaceReader
-from payoffdsl.market.vol_sheets import is_term_structure, quotes_in
+from payoffdsl.vendors.curve_sheets import curve_in, dividends_in
+from payoffdsl.vendors.entries import Entry
+from payoffdsl.vendors.fixings import Fixings, read_fixings
+from payoffdsl.vendors.raw_quotes import inline_quotes
+from payoffdsl.vendors.sheets import Sheet, heading_key
+from payoffdsl.vendors.strikes import Carry
+from payoffdsl.vendors.vol_sheets import is_term_structure, quotes_in
 
 _SECTIONS = (
     "fixings",

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from payoffdsl.base.errors import Diagnostic, Span
-from payoffdsl.market.fixings import Fixings
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.market.rate_options import RateOption
+from payoffdsl.vendors.fixings import Fixings
 
 HESTON_PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 

@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 
 from payoffdsl.base import limits, tenors
 from payoffdsl.base.errors import Collector, error
-from payoffdsl.market.entries import Entry
-from payoffdsl.market.raw_quotes import RawQuote, with_wings
 from payoffdsl.market.records import Asset, Surface
-from payoffdsl.market.strikes import (
+from payoffdsl.vendors.entries import Entry
+from payoffdsl.vendors.raw_quotes import RawQuote, with_wings
+from payoffdsl.vendors.strikes import (
     DELTA_KINDS,
     Carry,
     delta_of,

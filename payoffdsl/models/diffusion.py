@@ -17,7 +17,7 @@ from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import Curves, Step
 from payoffdsl.market.records import Asset, Curve
 from payoffdsl.market.setting import lowest_vol, vol_shifted
-from payoffdsl.models.charts import CashChart, Chart, Resolution
+from payoffdsl.models.transforms import AssetTransform, CashTransform, Resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,14 @@ class Driver:
 
     name: str
     share: Node
-    on_line: bool = False  # the line of integration may move it
+    on_ray: bool = False  # the ray may move it
     weight: float = 1.0  # a rough guess at its importance, for ordering Sobol coordinates
 
 
 class Move(NamedTuple):
-    """Over one step a place changes by its chart's drift, plus drift + vol × √years × a shock.
+    """Over one step a coordinate changes by its transform's drift, plus drift + vol × √years × a shock.
 
-    That shock is the spot driver's, which the line moves. No field may depend on it.
+    That shock is the spot driver's, which the ray moves. No field may depend on it.
     """
 
     drift: Node
@@ -55,13 +55,13 @@ class Diffusion(ABC):
         self.asset = asset
         self.curves = curves
         self.graph = curves.graph
-        self.spot_driver = Driver(asset.name, self.graph.one, on_line=True)
+        self.spot_driver = Driver(asset.name, self.graph.one, on_ray=True)
         self.cash = Cash(asset, curves)
         # -1 for an exchange rate that is paid in its foreign currency: its inverse is the asset.
         self.measure = -1 if asset.name in curves.setting.paid_abroad else 1
 
-    def chart(self, resolution: Resolution, facts: Facts) -> Chart:
-        return (CashChart if self.cash.is_paid else Chart)(self.cash, resolution)
+    def transform(self, resolution: Resolution, facts: Facts) -> AssetTransform:
+        return (CashTransform if self.cash.is_paid else AssetTransform)(self.cash, resolution)
 
     def drivers(self) -> list[Driver]:
         return [self.spot_driver]
@@ -98,7 +98,7 @@ class Diffusion(ABC):
         return None
 
     def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
-        """A bridge's depth in step `index`, where the variance changes with the place."""
+        """A bridge's depth in step `index`, where the variance changes with the coordinate."""
         return depth
 
     @abstractmethod

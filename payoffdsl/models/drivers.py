@@ -1,4 +1,4 @@
-"""Correlates the models' Brownian motions, and chooses the line of integration among them."""
+"""Correlates the models' Brownian motions, and chooses the ray among them."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ _LEAST_PIVOT = 1e-9
 
 
 class Drivers:
-    """Drivers that the line must leave alone come first, so the line's own normals skip them."""
+    """Drivers that the ray must leave alone come first, so the ray's own normals skip them."""
 
     def __init__(self, drivers: Sequence[Driver], curves: Curves, facts: Facts) -> None:
         self.curves = curves
         self.graph = curves.graph
-        self.all = sorted(drivers, key=lambda driver: driver.on_line)
+        self.all = sorted(drivers, key=lambda driver: driver.on_ray)
         self.singular = False
         self.factor = self._cholesky(facts)
         self.direction = [
-            self.graph.leaf(Op.KNOWN, f"line.{column}") if driver.on_line else self.graph.zero
+            self.graph.leaf(Op.KNOWN, f"ray.{column}") if driver.on_ray else self.graph.zero
             for column, driver in enumerate(self.all)
         ]
 
@@ -83,9 +83,9 @@ class Drivers:
             matrix[index, : len(row)] = [known(entry) for entry in row]
         return matrix
 
-    def line(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
+    def ray(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
         """The unit direction that moves every underlying up alike, and how far it moves each."""
-        moving = [index for index, driver in enumerate(self.all) if driver.on_line]
+        moving = [index for index, driver in enumerate(self.all) if driver.on_ray]
         shares = np.array([float(known(self.all[index].share)) for index in moving])
         loadings = self.matrix(known)[np.ix_(moving, moving)] * shares[:, None]
         best = np.linalg.lstsq(loadings, np.ones(len(moving)), rcond=1e-2)[0]

@@ -75,7 +75,7 @@ class Variance:
             speed = self.kappa - self.rho * self.xi
             self.kappa, self.theta = speed, self.kappa * self.theta / speed
         self.rest = (1 - self.rho * self.rho).max(1e-12).sqrt()
-        self.drivers = [Driver(name, self.rho, weight=0.8), Driver(name, self.rest, on_line=True)]
+        self.drivers = [Driver(name, self.rho, weight=0.8), Driver(name, self.rest, on_ray=True)]
 
     def usual(self, step: Step) -> Node:
         """Its mean over a step, as seen today."""

@@ -12,12 +12,12 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.models.diffusion import Driver
 from payoffdsl.models.levels import Track
-from payoffdsl.models.line import Line
 from payoffdsl.models.rate_model import RateModel
+from payoffdsl.models.ray import Ray
 
 
 class _Linear(NamedTuple):
-    """The short rate's departure from the curve, and its integral; or their slopes on the line."""
+    """The short rate's departure from the curve, and its integral; or their slopes on the ray."""
 
     rate: Node
     integral: Node
@@ -37,11 +37,11 @@ class HullWhite(RateModel):
     steps_per_year = 12
 
     def __init__(
-        self, currency: str, curves: Curves, anchors: Sequence[float], facts: Facts, on_line: bool
+        self, currency: str, curves: Curves, anchors: Sequence[float], facts: Facts, on_ray: bool
     ) -> None:
         super().__init__(currency, curves, anchors)
         zero = self.graph.zero
-        self.drivers = [Driver(currency, self.graph.one, on_line, 1.0 if on_line else 0.1)]
+        self.drivers = [Driver(currency, self.graph.one, on_ray, 1.0 if on_ray else 0.1)]
         self.speed = curves.quote(f"hull_white.{currency}.a")
         self.sigma = curves.quote(f"hull_white.{currency}.sigma")
         self._reverts = facts.decide(self.speed.abs() >= 1e-4).value
@@ -57,11 +57,11 @@ class HullWhite(RateModel):
         self,
         steps: Sequence[Step],
         shocks: Sequence[Mapping[Driver, Node]],
-        line: Line,
+        ray: Ray,
         reach: Node,
     ) -> None:
-        super().run(steps, shocks, line, reach)
-        for step, each, weight in zip(steps, shocks, line.weights, strict=True):
+        super().run(steps, shocks, ray, reach)
+        for step, each, weight in zip(steps, shocks, ray.weights, strict=True):
             half = (self.speed * (-step.years / 2)).exp()
             quarter, decay = half.sqrt(), half * half
             # Simpson's rule for the decay's integral, which stays accurate as the speed nears 0.
@@ -91,7 +91,7 @@ class HullWhite(RateModel):
     def bonds(self, time: float, u: float | None, maturity: float) -> Node:
         rate, (of_rate, covariance, _) = self._paths[time].rate, self._moments[time]
         if u is not None:
-            rate += self._slopes[time].rate * (u - self.line.position)
+            rate += self._slopes[time].rate * (u - self.ray.position)
         duration = self._duration(maturity - time)
         return duration * rate + duration * (duration * (of_rate * 0.5) + covariance)
 

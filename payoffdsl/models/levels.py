@@ -1,4 +1,4 @@
-"""What a model says about each future level: its log, and how that moves along the line."""
+"""What a model says about each future level: its log, and how that moves along the ray."""
 
 from __future__ import annotations
 
@@ -8,19 +8,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.models.charts import Moment, Ruler
-from payoffdsl.models.warps import Warp
+from payoffdsl.models.interpolants import Interpolant
+from payoffdsl.models.transforms import Moment, Transform
 
 
-class Lean(NamedTuple):
-    """How a day follows the warp W of another, its anchor, which the line moves a little more or
-    less. With the day's own offset b and slope s since the leg's start, its place is
+class AnchorLink(NamedTuple):
+    """How a day follows the interpolant W of another, its anchor, which the ray moves a little more or
+    less. With the day's own offset b and slope s since the long step's start, its coordinate is
 
         b + s × lever − anchor_base + (s × flatness + anchor_slope) × W.
     """
 
     lever: Node
-    flatness: Node  # one over the warp's usual slope
+    flatness: Node  # one over the interpolant's usual slope
     anchor_base: Node
     anchor_slope: Node
 
@@ -31,42 +31,46 @@ class Lean(NamedTuple):
 
 
 class Track(NamedTuple):
-    """Along the line a place is base + slope × the distance, or × the warp at that distance."""
+    """Along the ray a coordinate is base + slope × the distance, or × the interpolant at that distance."""
 
     base: Node
     slope: Node
-    warp: Warp | None
-    lean: Lean | None = None  # still to be applied, so that a run of days can take one call
+    interpolant: Interpolant | None
+    link: AnchorLink | None = None  # still to be applied, so that a run of days can take one call
 
     @property
-    def upright(self) -> Track:
-        """With any lean applied."""
-        return Track(*self.lean.applied(self.base, self.slope), self.warp) if self.lean else self
+    def unlinked(self) -> Track:
+        """With any link applied."""
+        return (
+            Track(*self.link.applied(self.base, self.slope), self.interpolant)
+            if self.link
+            else self
+        )
 
     def at(self, distance: Node) -> Node:
-        base, slope, warp, _ = self.upright
-        return base + slope * (warp.at(distance) if warp else distance)
+        base, slope, interpolant, _ = self.unlinked
+        return base + slope * (interpolant.at(distance) if interpolant else distance)
 
 
 @dataclass(frozen=True)
 class Level:
-    chart: Ruler
+    transform: Transform
     moment: Moment
-    find_place: Callable[[], Node]  # on the path itself, which many products never need
-    is_moved: bool  # by the line
+    find_coordinate: Callable[[], Node]  # on the path itself, which many products never need
+    is_moved: bool  # by the ray
     find_track: Callable[[], Track]  # which may replay the path, so it waits until it is wanted
 
     @property
     def asset(self) -> str:
-        return self.chart.name
+        return self.transform.name
 
     @property
     def time(self) -> float:
         return self.moment.time
 
     @cached_property
-    def place(self) -> Node:
-        return self.find_place()
+    def coordinate(self) -> Node:
+        return self.find_coordinate()
 
     @cached_property
     def track(self) -> Track:
@@ -74,18 +78,18 @@ class Level:
 
     @property
     def is_straight(self) -> bool:
-        """Whether its log is affine along the line."""
-        return self.chart.is_plain(self.moment) and self.track.warp is None
+        """Whether its log is affine along the ray."""
+        return self.transform.is_plain(self.moment) and self.track.interpolant is None
 
     @property
     def log(self) -> Node:
-        return self.log_at(self.place)
+        return self.log_at(self.coordinate)
 
-    def log_at(self, place: Node) -> Node:
-        return self.chart.log(self.moment, place)
+    def log_at(self, coordinate: Node) -> Node:
+        return self.transform.log(self.moment, coordinate)
 
-    def place_of(self, log: Node) -> Node:
-        return self.chart.place(self.moment, log)
+    def coordinate_of(self, log: Node) -> Node:
+        return self.transform.coordinate(self.moment, log)
 
     def moved(self, distance: Node) -> Node:
         return self.log_at(self.track.at(distance))
@@ -93,12 +97,12 @@ class Level:
 
 def unmoved_level(name: str, time: float, log: Node) -> Level:
     track = Track(log, log.graph.zero, None)
-    return Level(Ruler(name), Moment(0, time), lambda: log, False, lambda: track)
+    return Level(Transform(name), Moment(0, time), lambda: log, False, lambda: track)
 
 
 @dataclass(frozen=True)
 class Extreme:
-    """The low (side −1) or the high (side 1) of a Brownian bridge between two levels' places."""
+    """The low (side −1) or the high (side 1) of a Brownian bridge between two levels' coordinates."""
 
     start: Level
     end: Level
@@ -123,16 +127,16 @@ class Extreme:
 
     @property
     def log(self) -> Node:
-        return self._between(self.start.place, self.end.place)
+        return self._between(self.start.coordinate, self.end.coordinate)
 
     def moved(self, distance: Node) -> Node:
         return self._between(self.start.track.at(distance), self.end.track.at(distance))
 
     def _between(self, start: Node, end: Node) -> Node:
-        """The chart changes over the step. It is read at about the time of the extreme."""
-        place = bridge_extreme(start, end, self.depth, self.side)
-        early, late = self.start.log_at(place), self.end.log_at(place)
-        return early + (late - early) * ((start - place) / (start + end - place * 2))
+        """The transform changes over the step. It is read at about the time of the extreme."""
+        coordinate = bridge_extreme(start, end, self.depth, self.side)
+        early, late = self.start.log_at(coordinate), self.end.log_at(coordinate)
+        return early + (late - early) * ((start - coordinate) / (start + end - coordinate * 2))
 
 
 def bridge_extreme(start: Node, end: Node, depth: Node, side: int) -> Node:

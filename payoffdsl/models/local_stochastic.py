@@ -1,6 +1,6 @@
 """Local-stochastic volatility: the local volatility's long steps, on a random clock.
 
-The place moves as Heston's martingale does, scaled to a variance of 1 a year on average. The chart
+The coordinate moves as Heston's martingale does, scaled to a variance of 1 a year on average. The transform
 holds the local vol times the leverage. Its drift is right for the usual clock, and a step that runs
 longer or shorter gets the difference at its start.
 """
@@ -26,16 +26,18 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Asset
-from payoffdsl.models.charts import Chart, Resolution, Turn
 from payoffdsl.models.diffusion import Driver, Move
 from payoffdsl.models.heston import Variance
-from payoffdsl.models.local_vol import LocalChart, LocalVol, mapped
+from payoffdsl.models.local_vol import LocalVol, LocalVolTransform, mapped
+from payoffdsl.models.transforms import AssetTransform, Resolution, StepMap
 
-_MOST_STEPS = 4  # of particles, in one leg
+_MOST_STEPS = 4  # of particles, in one long step
 _ROUGH = (3.0, 7.0)  # how many times over the Feller condition is broken
-# By roughness. Past the first years, the leverage changes slowly and needs fewer legs a year.
-_FIRST_LEGS, _LEGS_A_YEAR, _LEGS_BY_THEN = (4, 5, 5), (8, 24, 32), (24, 36, 48)
-_LEGS_IF_WATCHED = 16  # a year: a barrier between closes feels the leverage within a leg
+# By roughness. Past the first years, the leverage changes slowly and needs fewer long steps a year.
+_FIRST_LONG_STEPS, _LONG_STEPS_A_YEAR, _LONG_STEPS_BY_THEN = (4, 5, 5), (8, 24, 32), (24, 36, 48)
+_LONG_STEPS_IF_WATCHED = (
+    16  # a year: a barrier between closes feels the leverage within a long step
+)
 _DEGREES = (10, 14, 17)
 _BUMP = 1e-5
 _POOR_FIT = 0.0015
@@ -47,14 +49,14 @@ def _scaled_move(variance: Variance, step: Step, shock: Node) -> Move:
     return Move(move.drift * scale, move.variance * (scale * scale), move.vol * scale)
 
 
-def _with_clock(place: Node, per_clock: Sequence[Node], time_over: Node) -> Node:
-    return place + mapped(place, per_clock) * time_over
+def _with_clock(coordinate: Node, per_clock: Sequence[Node], time_over: Node) -> Node:
+    return coordinate + mapped(coordinate, per_clock) * time_over
 
 
-def _levered_turn(
-    place: Node, terms: Sequence[Node], per_clock: Sequence[Node], time_over: Node
+def _leveraged_step_map(
+    coordinate: Node, terms: Sequence[Node], per_clock: Sequence[Node], time_over: Node
 ) -> Node:
-    return _with_clock(mapped(place, terms), per_clock, time_over)
+    return _with_clock(mapped(coordinate, terms), per_clock, time_over)
 
 
 class LocalStochasticVol(LocalVol):
@@ -66,7 +68,7 @@ class LocalStochasticVol(LocalVol):
         self.variance = self.fresh_variance(self.measure)
         self.spot_driver = self.variance.drivers[1]
         self.clocks: list[tuple[Step, Node]] = []
-        self._chart: _LeveredChart | None = None
+        self._transform: _LeveragedTransform | None = None
 
     def fresh_variance(self, measure: int) -> Variance:
         mixing = self.curves.quote(f"mixing.{self.asset.name}")
@@ -89,7 +91,7 @@ class LocalStochasticVol(LocalVol):
 
     def review(self, known: Known) -> Iterable[Diagnostic]:
         yield from super().review(known)
-        if self._chart and not (miss := self._chart.leverage(known).miss) < _POOR_FIT:
+        if self._transform and not (miss := self._transform.leverage(known).miss) < _POOR_FIT:
             message = f"no leverage makes {self.asset.name} reprice its surface"
             hint = (
                 "lower `mixing` or `xi`: the variance alone gives more smile than the quotes have"
@@ -98,9 +100,9 @@ class LocalStochasticVol(LocalVol):
                 f"{message}: it misses by {100 * miss:.2f} vol points", self.surface.span, hint
             )
 
-    def chart(self, resolution: Resolution, facts: Facts) -> Chart:
-        self._chart = _LeveredChart(self, resolution, facts)
-        return self._chart
+    def transform(self, resolution: Resolution, facts: Facts) -> AssetTransform:
+        self._transform = _LeveragedTransform(self, resolution, facts)
+        return self._transform
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         move = _scaled_move(self.variance, step, shocks[self.variance.drivers[0]])
@@ -108,9 +110,9 @@ class LocalStochasticVol(LocalVol):
         return move
 
 
-class _LeveredChart(LocalChart):
+class _LeveragedTransform(LocalVolTransform):
     model: LocalStochasticVol
-    slack = 4.0  # its paths bend in different places, so their misses average out
+    slack = 4.0  # its paths bend in different coordinates, so their misses average out
 
     def __init__(self, model: LocalStochasticVol, resolution: Resolution, facts: Facts) -> None:
         self._is_watched = resolution.is_watched
@@ -118,20 +120,20 @@ class _LeveredChart(LocalChart):
         self._over = functools.cache(self._time_over)
         self._sampler = resolution.sampler
 
-    def _steps_in(self, leg: int) -> list[tuple[Step, Node]]:
-        clocks, edges = self.model.clocks, self.edges[leg : leg + 2]
+    def _steps_in(self, long_step: int) -> list[tuple[Step, Node]]:
+        clocks, edges = self.model.clocks, self.edges[long_step : long_step + 2]
         return clocks[
             slice(*(bisect.bisect_left(clocks, x, key=lambda item: item[0].start) for x in edges))
         ]
 
     @functools.cached_property
     def _particles(self) -> tuple[tuple[float, ...], Callable[[Known, Array], Array]]:
-        """Their steps are pricing's own, but only a few in a leg. It gives moves, then clocks."""
+        """Their steps are pricing's own, but only a few in a long step. It gives moves, then clocks."""
         graph, variance = self.curves.graph, self.model.fresh_variance(1)
         years: list[float] = []
         moves, clocks = [], []
-        for leg, start in enumerate(self.edges[:-1]):
-            ends = [step.end for step, _ in self._steps_in(leg)]
+        for long_step, start in enumerate(self.edges[:-1]):
+            ends = [step.end for step, _ in self._steps_in(long_step)]
             change = clock = graph.zero
             for times in itertools.pairwise(
                 [start, *ends[:: -math.ceil(len(ends) / _MOST_STEPS)][::-1]]
@@ -154,10 +156,10 @@ class _LeveredChart(LocalChart):
         roughness = bisect.bisect(_ROUGH, (xi * mixing) ** 2 / (2 * max(kappa, 0.5) * theta))
 
         def finer(x: Stretch) -> Stretch:
-            early = max(_LEGS_A_YEAR[roughness], _LEGS_IF_WATCHED * self._is_watched)
-            per_year = min(early, _LEGS_BY_THEN[roughness] / x.end)
+            early = max(_LONG_STEPS_A_YEAR[roughness], _LONG_STEPS_IF_WATCHED * self._is_watched)
+            per_year = min(early, _LONG_STEPS_BY_THEN[roughness] / x.end)
             least = math.ceil((x.end - x.start) * per_year - 0.05)
-            least = least if x.start else max(least, _FIRST_LEGS[roughness])
+            least = least if x.start else max(least, _FIRST_LONG_STEPS[roughness])
             return x._replace(steps=max(x.steps, least), degree=max(x.degree, _DEGREES[roughness]))
 
         return tuple(map(finer, super()._plan(known)))
@@ -192,21 +194,25 @@ class _LeveredChart(LocalChart):
         by_causes = block_diag(self.model.fit(known).sensitivities, np.eye(len(own)))
         return Derivation(steps.values, lambda: steps.slopes, by_causes, [*self.model.causes, *own])
 
-    def _time_over(self, leg: int) -> Node:
-        return self.curves.graph.total(clock - step.years for step, clock in self._steps_in(leg))
+    def _time_over(self, long_step: int) -> Node:
+        return self.curves.graph.total(
+            clock - step.years for step, clock in self._steps_in(long_step)
+        )
 
-    def _at_start(self, leg: int, place: Node, sign: int) -> Node:
-        if not leg:
-            return place
-        return _with_clock(place, self._terms(leg, Map.PER_CLOCK), self._over(leg) * sign)
+    def _at_start(self, long_step: int, coordinate: Node, sign: int) -> Node:
+        if not long_step:
+            return coordinate
+        return _with_clock(
+            coordinate, self._terms(long_step, Map.PER_CLOCK), self._over(long_step) * sign
+        )
 
-    def turn(self, leg: int) -> Turn:
-        (terms,) = super().turn(leg).arguments
-        per_clock = self._terms(leg + 1, Map.PER_CLOCK)
-        return Turn(_levered_turn, (terms, per_clock, self._over(leg + 1)))
+    def step_map(self, long_step: int) -> StepMap:
+        (terms,) = super().step_map(long_step).arguments
+        per_clock = self._terms(long_step + 1, Map.PER_CLOCK)
+        return StepMap(_leveraged_step_map, (terms, per_clock, self._over(long_step + 1)))
 
     def drift(self, step: Step, earned: Node) -> Node:
-        """The first leg starts from a known place, and gets its difference as it goes."""
+        """The first long step starts from a known coordinate, and gets its difference as it goes."""
         usual = super().drift(step, earned)
         if step.end > self.edges[1]:
             return usual

@@ -1,6 +1,6 @@
 """Local volatility, fitted to the quotes and stepped in long steps. See the `fitting` package.
 
-The place is a plain Brownian motion, and the chart holds all the rest. The level is a floor plus
+The coordinate is a plain Brownian motion, and the transform holds all the rest. The level is a floor plus
 a multiple of a martingale. The floor is what cash dividends still to come are worth, so the
 forward is exact and the martingale does not jump on ex-dates.
 """
@@ -24,8 +24,8 @@ from payoffdsl.graph.subroutines import Vector, subroutine, vector_of
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Asset, Surface
 from payoffdsl.models import fit_checks
-from payoffdsl.models.charts import Blend, Chart, Moment, Resolution, Turn
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
+from payoffdsl.models.transforms import AssetTransform, Blend, Moment, Resolution, StepMap
 
 _HIGHEST_FLOOR = 0.8  # of spot, and of each expiry's lowest strike
 _SHORTEST_STRETCH = 45  # days; a date nearer than this to the end of another gets none of its own
@@ -92,8 +92,8 @@ class LocalVol(Diffusion):
     def beyond_strikes(self, known: Known, time: float, level: float) -> Iterable[tuple[str, str]]:
         return fit_checks.beyond_strikes(self.asset.name, self.fit(known), time / YEAR, level)
 
-    def chart(self, resolution: Resolution, facts: Facts) -> Chart:
-        return LocalChart(self, resolution, facts)
+    def transform(self, resolution: Resolution, facts: Facts) -> AssetTransform:
+        return LocalVolTransform(self, resolution, facts)
 
     def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
         years = self.graph.const(step.years)
@@ -119,7 +119,7 @@ def mapped(v: Node, terms: Sequence[Node]) -> Node:
     return a * v + b * radius + v.graph.polynomial(powers, v / radius)
 
 
-class LocalChart(Chart):
+class LocalVolTransform(AssetTransform):
     def __init__(self, model: LocalVol, resolution: Resolution, facts: Facts) -> None:
         super().__init__(model.cash, resolution)
         self.model = model
@@ -135,10 +135,12 @@ class LocalChart(Chart):
         for index, stretch in enumerate(self.stretches):
             self.edges += Step(marks[index], marks[index + 1]).cut(stretch.steps)
         self.stretches = self._with_own_maps(self.stretches)
-        self._legs = [i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)]
+        self._stretch_of = [
+            i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)
+        ]
         self._earned = {0.0: self.curves.graph.zero}
         self._terms = functools.cache(self._terms_of)
-        self._place = functools.cache(self._place_at_edge)
+        self._coordinate = functools.cache(self._coordinate_at_edge)
 
     def _plan(self, known: Known) -> tuple[Stretch, ...]:
         """A ladder or a bump keeps its market's steps, and so its kernel."""
@@ -148,9 +150,9 @@ class LocalChart(Chart):
         """The steps of a stretch share theirs."""
         return stretches
 
-    def _at_start(self, leg: int, place: Node, sign: int) -> Node:
-        """A place with what a leg adds to it at once, or without that."""
-        return place
+    def _at_start(self, long_step: int, coordinate: Node, sign: int) -> Node:
+        """A coordinate with what a long step adds to it at once, or without that."""
+        return coordinate
 
     def derive(self, known: Known) -> Derivation:
         fit = self.model.fit(known)
@@ -171,17 +173,17 @@ class LocalChart(Chart):
         self._earned[step.end] = self._earned[step.start] + earned
         return self.curves.graph.zero
 
-    def turn(self, leg: int) -> Turn:
-        stretch, following = self._legs[leg : leg + 2]
+    def step_map(self, long_step: int) -> StepMap:
+        stretch, following = self._stretch_of[long_step : long_step + 2]
         kind = Map.WITHIN if stretch == following else Map.ONWARD
-        return Turn(mapped, (self._terms(stretch, kind),))
+        return StepMap(mapped, (self._terms(stretch, kind),))
 
     def is_plain(self, moment: Moment) -> bool:
         return False
 
     def _across(self, moment: Moment, at: Callable[[int], Node]) -> Blend:
-        """Linear in time, from the leg's start, `at(0)`, to its end, `at(1)`."""
-        start, end = self.edges[moment.leg : moment.leg + 2]
+        """Linear in time, from the long step's start, `at(0)`, to its end, `at(1)`."""
+        start, end = self.edges[moment.long_step : moment.long_step + 2]
         if moment.time in (start, end):
             return Blend.constant(at(moment.time == end))
         return Blend(at(0), at(1), self.curves.graph.const((moment.time - start) / (end - start)))
@@ -194,10 +196,14 @@ class LocalChart(Chart):
         """At `time`, had only these dividends been paid."""
         return (self.model.reserve - paid - self.cash.points_paid(time)) * self.cash.growth(time)
 
-    def log(self, moment: Moment, place: Node) -> Node:
+    def log(self, moment: Moment, coordinate: Node) -> Node:
         def at_edge(side: int) -> Node:
-            terms = self._terms(self._legs[moment.leg], (Map.LOG_AT_START, Map.LOG_AT_END)[side])
-            return mapped(place if side else self._at_start(moment.leg, place, -1), terms)
+            terms = self._terms(
+                self._stretch_of[moment.long_step], (Map.LOG_AT_START, Map.LOG_AT_END)[side]
+            )
+            return mapped(
+                coordinate if side else self._at_start(moment.long_step, coordinate, -1), terms
+            )
 
         log = self._across(moment, at_edge).value + self._log_scale(moment.time)
         if not self.cash.is_paid:
@@ -205,17 +211,21 @@ class LocalChart(Chart):
         paid = self.cash.dividends_paid(moment.time, moment.before_cash)
         return self._log_of(log.exp() + self._floor(paid, moment.time))
 
-    def place(self, moment: Moment, log: Node) -> Node:
-        return self.blended_place(moment, log).value
+    def coordinate(self, moment: Moment, log: Node) -> Node:
+        return self.blended_coordinate(moment, log).value
 
-    def blended_place(self, moment: Moment, log: Node) -> Blend:
-        """A fixed barrier's place is worked out at the leg's ends alone, for all the days in it."""
+    def blended_coordinate(self, moment: Moment, log: Node) -> Blend:
+        """A fixed barrier's coordinate is worked out at the long step's ends alone, for all the days in it."""
         paid = self.cash.dividends_paid(moment.time, moment.before_cash)
-        return self._across(moment, lambda side: self._place(moment.leg, side, paid, log))
+        return self._across(
+            moment, lambda side: self._coordinate(moment.long_step, side, paid, log)
+        )
 
-    def _place_at_edge(self, leg: int, side: int, paid: Node, log: Node) -> Node:
-        time = self.edges[leg + side]
+    def _coordinate_at_edge(self, long_step: int, side: int, paid: Node, log: Node) -> Node:
+        time = self.edges[long_step + side]
         net = self._log_of(log.exp() - self._floor(paid, time)) if self.cash.is_paid else log
-        kind = (Map.PLACE_AT_START, Map.PLACE_AT_END)[side]
-        place = mapped(net - self._log_scale(time), self._terms(self._legs[leg], kind))
-        return place if side else self._at_start(leg, place, 1)
+        kind = (Map.COORDINATE_AT_START, Map.COORDINATE_AT_END)[side]
+        coordinate = mapped(
+            net - self._log_scale(time), self._terms(self._stretch_of[long_step], kind)
+        )
+        return coordinate if side else self._at_start(long_step, coordinate, 1)

@@ -25,12 +25,12 @@ from payoffdsl.market.curves import YEAR, Curves
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.models.diffusion import Driver
 from payoffdsl.models.grid import between
+from payoffdsl.models.interpolants import Interpolant
 from payoffdsl.models.levels import Track
 from payoffdsl.models.rate_model import RateModel
-from payoffdsl.models.warps import Warp
 
 _BUMP = 1e-5
-_MOST_REPLAYED = 2500  # steps of single forwards; past it, the search is cheaper than the line
+_MOST_REPLAYED = 2500  # steps of single forwards; past it, the search is cheaper than the ray
 _POOR_FACTORS = 0.1  # the largest miss of a correlation
 
 
@@ -54,7 +54,7 @@ class MarketModel(RateModel):
         curves: Curves,
         anchors: Sequence[float],
         facts: Facts,
-        on_line: bool,
+        on_ray: bool,
         resets: list[float],
     ) -> None:
         """The `anchors` hold every reset before the last of them."""
@@ -73,7 +73,7 @@ class MarketModel(RateModel):
                 lambda known: factors.factors_needed(self._years, known.root(self.decay)),
             )
         )
-        self.drivers = [Driver(currency, graph.one, on_line and work <= _MOST_REPLAYED)]
+        self.drivers = [Driver(currency, graph.one, on_ray and work <= _MOST_REPLAYED)]
         self.drivers += [
             Driver(currency, graph.zero, weight=0.5 / k) for k in range(1, self._count)
         ]
@@ -150,7 +150,7 @@ class MarketModel(RateModel):
                 )
                 noise = vol * self.graph.dot(own, moves) - vol * vol * (step.years / 2)
                 if u is not None:
-                    noise += vol * own[0] * push * (u - self.line.position)
+                    noise += vol * own[0] * push * (u - self.ray.position)
                 before = forwards[i] / (forwards[i] + self._rests[i])
                 pull = self.graph.dot(own, earlier) if self.record.factors else earlier[0]
                 logs[i] += noise + (pull + before * (vol * ((1 + alive) / 2))) * (vol * step.years)
@@ -183,9 +183,9 @@ class MarketModel(RateModel):
 
     def bonds(self, time: float, u: float | None, maturity: float) -> Node:
         (changes, sums), i = self._moves(time, u), self._period_at(maturity)
-        period, place = self._periods[i], i - self._period_at(time)
+        period, index = self._periods[i], i - self._period_at(time)
         share = (maturity - period.start) / (period.end - period.start)
-        return sums[place] + changes[place] * share - self._convexity(i, time, maturity)
+        return sums[index] + changes[index] * share - self._convexity(i, time, maturity)
 
     def _earned_by_anchor(self, u: float | None) -> list[Node]:
         totals, forwards = [self.graph.zero], self._replay(u)
@@ -211,16 +211,16 @@ class MarketModel(RateModel):
             self.curves.accrued(self.curves.rates[self.currency], 0, time)
             + (self.shift * 1.1 + 1e-3) * (time / YEAR)
         ).held()
-        points = self.line.rate_points
+        points = self.ray.rate_points
         values = [self.earned(time, u) for u in points]
-        warp = Warp(
+        interpolant = Interpolant(
             points,
             values,
-            self.line.position,
+            self.ray.position,
             lambda x: (x - floor).max(1e-12).log(),
             lambda x: x.exp() + floor,
         )
-        return Track(self.graph.zero, self.graph.one, warp)
+        return Track(self.graph.zero, self.graph.one, interpolant)
 
     def loadings(self, start: float, end: float) -> list[Node]:
         span = range(self._period_at(start), self._period_at(end - 0.5) + 1)

@@ -5,8 +5,8 @@ With the step's normals z, and the spot driver's row L of the Cholesky factor,
     offset += drift + vol × √years × (L · z)
     slope  += vol × √years × weight × reach + rate_slope
 
-The offset is how far the place has moved on the path itself. The slope is how much further it would
-have moved, were the path one unit further along the line.
+The offset is how far the coordinate has moved on the path itself. The slope is how much further it would
+have moved, were the path one unit further along the ray.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ class Increment(NamedTuple):
     drift: Node
     vol: Node
     variance: Node
-    rate_slope: Node  # what a rate that the line moves adds to the slope
+    rate_slope: Node  # what a rate that the ray moves adds to the slope
 
 
 class Motion(NamedTuple):
@@ -34,7 +34,7 @@ class Motion(NamedTuple):
     increments: Sequence[Increment]
     normals: Sequence[Sequence[Node]]
     loadings: list[Node]
-    reach: Node  # how far a unit of the line moves the spot driver
+    reach: Node  # how far a unit of the ray moves the spot driver
 
     def offsets(self, steps: range, start: Node) -> Sequence[Node]:
         """After each of these steps."""
@@ -49,7 +49,7 @@ class Motion(NamedTuple):
         )
 
     def slopes(self, steps: range, start: Node, weights: Sequence[float]) -> Sequence[Node]:
-        """After each of these steps. `weights` are the line's, for all steps."""
+        """After each of these steps. `weights` are the ray's, for all steps."""
         increments = self.increments[steps.start : steps.stop]
         pairs = zip(increments, weights[steps.start : steps.stop], strict=True)
         return _slopes(

@@ -11,13 +11,13 @@ from payoffdsl.market.curves import Curves, Step
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.models.diffusion import Driver
 from payoffdsl.models.levels import Track
-from payoffdsl.models.line import Line
+from payoffdsl.models.ray import Ray
 
 
 class RateModel:
     """On this plainest one, rates follow today's curve.
 
-    A model gives what rates come to beyond that curve: on the path, or at position `u` on the line.
+    A model gives what rates come to beyond that curve: on the path, or at position `u` on the ray.
     """
 
     title = "today's curve"
@@ -30,23 +30,23 @@ class RateModel:
         self.currency, self.curves, self.graph = currency, curves, curves.graph
         self.anchors = list(anchors)
         self.motions: dict[float, list[Node]] = {}  # each driver's Brownian motion, by time
-        self.pushes: dict[float, Node] = {}  # how far a unit of the line moves the first
+        self.pushes: dict[float, Node] = {}  # how far a unit of the ray moves the first
 
     @property
-    def on_line(self) -> bool:
-        return any(driver.on_line for driver in self.drivers)
+    def on_ray(self) -> bool:
+        return any(driver.on_ray for driver in self.drivers)
 
     def run(
         self,
         steps: Sequence[Step],
         shocks: Sequence[Mapping[Driver, Node]],
-        line: Line,
+        ray: Ray,
         reach: Node,
     ) -> None:
-        """`reach` is how far the line moves its first driver."""
-        self.line, push = line, 0.0
+        """`reach` is how far the ray moves its first driver."""
+        self.ray, push = ray, 0.0
         self.motions[0.0], self.pushes[0.0] = [self.graph.zero] * len(self.drivers), self.graph.zero
-        for step, each, weight in zip(steps, shocks, line.weights, strict=True):
+        for step, each, weight in zip(steps, shocks, ray.weights, strict=True):
             root, pairs = step.years**0.5, zip(self.motions[step.start], self.drivers, strict=True)
             self.motions[step.end] = [before + each[driver] * root for before, driver in pairs]
             self.pushes[step.end] = reach * (push := push + weight * root)
@@ -56,7 +56,7 @@ class RateModel:
         return self.graph.zero
 
     def earned_track(self, time: float) -> Track:
-        """The same, along the line."""
+        """The same, along the ray."""
         return Track(self.graph.zero, self.graph.zero, None)
 
     def bonds(self, time: float, u: float | None, maturity: float) -> Node:

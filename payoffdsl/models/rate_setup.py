@@ -1,4 +1,4 @@
-"""Chooses each currency's model of rates, its anchor dates, and whether the line moves it."""
+"""Chooses each currency's model of rates, its anchor dates, and whether the ray moves it."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import Curves
 from payoffdsl.market.records import Surface
-from payoffdsl.models.charts import Resolution
 from payoffdsl.models.grid import between
 from payoffdsl.models.hull_white import HullWhite
 from payoffdsl.models.market_model import MarketModel, reset_times
 from payoffdsl.models.rate_model import RateModel
+from payoffdsl.models.transforms import Resolution
 
 _ANCHORS_A_YEAR = 3
 _STATE_RATE_DAYS = 1100
@@ -64,14 +64,14 @@ def rate_models(
                 curves,
                 max(horizon, *ends, *(x + _STATE_RATE_DAYS for x in choices), 0),
             )
-            # What a share earns would bend its level along the line.
+            # What a share earns would bend its level along the ray.
             models[code] = MarketModel(
                 code, curves, anchors, facts, bool(read) and not shares, resets
             )
         elif code in setting.hull_white:
             anchors = _anchors([0.0, max(read)], wishes, resolution) if read else [0.0]
-            on_line = bool(read) and not any(isinstance(x.vol, Surface) for x in shares)
-            models[code] = HullWhite(code, curves, anchors, facts, on_line)
+            on_ray = bool(read) and not any(isinstance(x.vol, Surface) for x in shares)
+            models[code] = HullWhite(code, curves, anchors, facts, on_ray)
         else:
             models[code] = RateModel(code, curves, [0.0])
     return models

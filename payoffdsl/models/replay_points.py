@@ -1,4 +1,4 @@
-"""Chooses the points of the line at which an underlying's turns are replayed.
+"""Chooses the points of the ray at which an underlying's turns are replayed.
 
 They go where a few trial paths bend most, which for a skewed surface is well below the middle.
 """
@@ -25,15 +25,15 @@ _TRIED = np.arange(-28, 29) / 8
 _BELL = np.exp(-(_TRIED**2) / 2.4)  # a little wider than the normal one
 _IMPORTANCE = _BELL / _BELL.sum()
 _TRIAL_PATHS = 24
-_MISS = 7e-4  # on average, along the line
+_MISS = 7e-4  # on average, along the ray
 _MOST_POINTS = 21
 
 
-def trial_normals(line: Array) -> Array:
-    """Columns for each trial path, moved to each tried point of the line."""
-    paths = np.random.default_rng(0).standard_normal((len(line), _TRIAL_PATHS))
-    paths -= np.outer(line, line @ paths)
-    return np.asarray(paths[..., None] + line[:, None, None] * _TRIED).reshape(len(line), -1)
+def trial_normals(ray: Array) -> Array:
+    """Columns for each trial path, moved to each tried point of the ray."""
+    paths = np.random.default_rng(0).standard_normal((len(ray), _TRIAL_PATHS))
+    paths -= np.outer(ray, ray @ paths)
+    return np.asarray(paths[..., None] + ray[:, None, None] * _TRIED).reshape(len(ray), -1)
 
 
 @functools.lru_cache(maxsize=512)

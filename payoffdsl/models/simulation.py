@@ -19,26 +19,26 @@ from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.market.records import Asset, Heston, Surface
 from payoffdsl.market.setting import Setting
 from payoffdsl.models import grid, replay_points
-from payoffdsl.models.charts import Chart, Moment, Resolution, Ruler
+from payoffdsl.models.asset_paths import AssetPath
 from payoffdsl.models.diffusion import BlackScholes, Diffusion, Driver
 from payoffdsl.models.drivers import Drivers, Shocks
 from payoffdsl.models.grid import Demand
 from payoffdsl.models.heston import HestonModel
 from payoffdsl.models.levels import Extreme, Level, Track, unmoved_level
-from payoffdsl.models.line import Line, strike_time, time_weights
 from payoffdsl.models.motion import Increment, Motion
 from payoffdsl.models.rate_model import RateModel
+from payoffdsl.models.rate_paths import RatePath
 from payoffdsl.models.rate_setup import rate_models
-from payoffdsl.models.rate_walks import RateWalk
+from payoffdsl.models.ray import Ray, strike_time, time_weights
 from payoffdsl.models.replay_points import Points, Sampler
-from payoffdsl.models.walks import Walk
+from payoffdsl.models.transforms import AssetTransform, Moment, Resolution, Transform
 
 _SHARING = 0.3
 _RATE_POINTS, _FINER_RATE_POINTS = (
     (-3.0, -1.4, 0.0, 1.4, 3.0),
     (-4.0, -2.4, -1.1, 0.0, 1.1, 2.4, 4.0),
 )
-_LEAST_REACH = 0.05  # an underlying that the line moves less than this is not solved along it
+_LEAST_REACH = 0.05  # an underlying that the ray moves less than this is not solved along it
 
 
 def _model_of(asset: Asset) -> type[Diffusion]:
@@ -57,8 +57,8 @@ def _model_of(asset: Asset) -> type[Diffusion]:
 class Simulation:
     """Normal number `step × width + column` drives that column in that step.
 
-    One more number, `position`, says where on the line the path lies: the sum of the normals,
-    weighted by the line's weights in time and by the drivers' direction.
+    One more number, `position`, says where on the ray the path lies: the sum of the normals,
+    weighted by the ray's weights in time and by the drivers' direction.
     """
 
     def __init__(
@@ -85,27 +85,29 @@ class Simulation:
             max(times), decided, steps, sampler, bool(self.watches), coarser is not None
         )
         self.rates = rate_models(needed, curves, self.resolution, facts)
-        self.rate_walks = {x.name: RateWalk(x, self.rates[x.currency]) for x in setting.floating}
+        self.rate_paths = {x.name: RatePath(x, self.rates[x.currency]) for x in setting.floating}
         drivers = [driver for model in self.models.values() for driver in model.drivers()]
         drivers += [driver for model in self.rates.values() for driver in model.drivers]
-        if not any(driver.on_line for driver in drivers):  # the line needs something to move
-            drivers.append(Driver("", graph.zero, on_line=True, weight=0.0))
+        if not any(driver.on_ray for driver in drivers):  # the ray needs something to move
+            drivers.append(Driver("", graph.zero, on_ray=True, weight=0.0))
         self.drivers = Drivers(drivers, curves, facts)
         self.width = len(drivers) * (2 if self.watches else 1)
         limits.PATH_NUMBERS.check(len(times) * self.width)
         self._check_steps()
-        self.charts = {name: x.chart(self.resolution, facts) for name, x in self.models.items()}
+        self.transforms = {
+            name: x.transform(self.resolution, facts) for name, x in self.models.items()
+        }
         self.steps = self._grid(times, coarser)
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
-        start = coarser.line.start if coarser else strike_time(needed, curves)
-        self.line: Line = self._line(times, start, coarser)
+        start = coarser.ray.start if coarser else strike_time(needed, curves)
+        self.ray: Ray = self._ray(times, start, coarser)
         self.levels: dict[Node, Level | Extreme] = {}
         self._choose_points = functools.partial(self._replay_points, facts, sampler, coarser)
-        self.walks: dict[str, Walk] = {}
+        self.asset_paths: dict[str, AssetPath] = {}
         self._states: dict[float, dict[str, Node | None]] = defaultdict(dict)
         self._run()
-        # Underlyings that rise along the line, and those of them that never stand still on it.
-        self.rising, self.solvable = facts.ask("line", self._assets_on_line)
+        # Underlyings that rise along the ray, and those of them that never stand still on it.
+        self.rising, self.solvable = facts.ask("ray", self._assets_on_ray)
 
     @property
     def is_stepped(self) -> bool:
@@ -118,12 +120,16 @@ class Simulation:
     @property
     def is_exact(self) -> bool:
         """Whether a finer simulation would give the same."""
-        return not self.is_stepped and all(type(x) is Chart for x in self.charts.values())
+        return not self.is_stepped and all(
+            type(x) is AssetTransform for x in self.transforms.values()
+        )
 
     @property
     def steps_taken(self) -> int:
-        legs = max((len(chart.edges) - 1 for chart in self.charts.values()), default=1)
-        return len(self.steps) if self.is_stepped else legs
+        long_steps = max(
+            (len(transform.edges) - 1 for transform in self.transforms.values()), default=1
+        )
+        return len(self.steps) if self.is_stepped else long_steps
 
     def _are_watches_exact(self) -> bool:
         """At any step: one extreme of one level, under Black-Scholes."""
@@ -150,14 +156,14 @@ class Simulation:
         return {self.curves.time(day) for day in days} - {0.0} or {1.0}
 
     def _check_steps(self) -> None:
-        """Before a chart sets about making them."""
+        """Before a transform sets about making them."""
         if any(isinstance(x.vol, Surface) or x.decrement_points for x in self.setting.assets):
             years = self.resolution.horizon / YEAR
             limits.PATH_NUMBERS.check((self.resolution.steps or 0) * years * self.width)
 
     def _grid(self, read: set[float], coarser: Simulation | None) -> list[Step]:
         models, steps, horizon = self.models.values(), self.resolution.steps, max(read)
-        extra = [time for chart in self.charts.values() for time in chart.edges]
+        extra = [time for transform in self.transforms.values() for time in transform.edges]
         extra += [time for model in self.rates.values() for time in model.anchors]
         if self.width > 1 or self.setting.quantos:
             extra += [time for model in models for time in model.key_times()]
@@ -181,13 +187,13 @@ class Simulation:
             demands += grid.watch_demands(self.watches, self.curves, is_exact, early > 0, steps)
         return grid.cut(times, demands, early and (steps or early), self.width)
 
-    def _line(self, read: set[float], start: float, coarser: Simulation | None) -> Line:
+    def _ray(self, read: set[float], start: float, coarser: Simulation | None) -> Ray:
         knots = frozenset(step.end for step in self.steps) if self.watches else frozenset(read)
-        weights = time_weights(self.steps, coarser.line.knots if coarser else knots, start)
-        fineness = max([1, *(chart.fineness for chart in self.charts.values())])
+        weights = time_weights(self.steps, coarser.ray.knots if coarser else knots, start)
+        fineness = max([1, *(transform.fineness for transform in self.transforms.values())])
         sharing = _SHARING / fineness / (2 if coarser else 1)
         points = _FINER_RATE_POINTS if coarser else _RATE_POINTS
-        return Line(start, knots, weights, self.position, sharing, points)
+        return Ray(start, knots, weights, self.position, sharing, points)
 
     def _replay_points(
         self,
@@ -195,29 +201,29 @@ class Simulation:
         sampler: Sampler,
         coarser: Simulation | None,
         name: str,
-        places: Callable[[], Sequence[Node]],
+        coordinates: Callable[[], Sequence[Node]],
     ) -> Points:
         if coarser:
-            return replay_points.finer_points(coarser.walks[name].replay_points)
-        sample = sampler(places())
+            return replay_points.finer_points(coarser.asset_paths[name].replay_points)
+        sample = sampler(coordinates())
 
         def choose(known: Known) -> Points:
             direction = np.zeros(self.width)
-            direction[: len(self.drivers.all)] = self.drivers.line(known)[0]
-            normals = replay_points.trial_normals(np.outer(self.line.weights, direction).ravel())
-            chart = self.charts[name]
-            slack = chart.slack / max(chart.fineness, 1) ** 2
+            direction[: len(self.drivers.all)] = self.drivers.ray(known)[0]
+            normals = replay_points.trial_normals(np.outer(self.ray.weights, direction).ravel())
+            transform = self.transforms[name]
+            slack = transform.slack / max(transform.fineness, 1) ** 2
             return replay_points.chosen_points(sample(known, normals), slack)
 
         # A ladder or a bump keeps its market's points, and so its kernel.
         return facts.ask(("points", name), lambda known: choose(known.root))
 
-    def _assets_on_line(self, known: Known) -> tuple[frozenset[str], frozenset[str]]:
-        reaches = self.drivers.line(known)[1]
+    def _assets_on_ray(self, known: Known) -> tuple[frozenset[str], frozenset[str]]:
+        reaches = self.drivers.ray(known)[1]
         reaches |= {x.name: reaches.get(x.currency, 0.0) for x in self.setting.floating}
-        rising = frozenset(x for x in (*self.models, *self.rate_walks) if reaches[x] > _LEAST_REACH)
+        rising = frozenset(x for x in (*self.models, *self.rate_paths) if reaches[x] > _LEAST_REACH)
         moving: dict[str, Diffusion | RateModel] = {**self.models}
-        moving |= {name: x.model for name, x in self.rate_walks.items()}
+        moving |= {name: x.model for name, x in self.rate_paths.items()}
         return rising, frozenset(name for name in rising if not moving[name].is_still(known))
 
     def _normals(self, index: int, first: int) -> list[Node]:
@@ -231,7 +237,7 @@ class Simulation:
         """`position` as a formula of the normals, since the search moves those alone."""
         return self.graph.total(
             self.graph.dot(self.drivers.direction, self._normals(index, 0)) * weight
-            for index, weight in enumerate(self.line.weights)
+            for index, weight in enumerate(self.ray.weights)
         )
 
     def _run(self) -> None:
@@ -239,8 +245,8 @@ class Simulation:
         normals = [self._normals(index, 0) for index in range(len(self.steps))]
         shocks = [Shocks(self.drivers, *pair) for pair in zip(self.steps, normals, strict=True)]
         for rates in self.rates.values():
-            reach = reaches[rates.drivers[0]] if rates.on_line else self.graph.zero
-            rates.run(self.steps, shocks, self.line, reach)
+            reach = reaches[rates.drivers[0]] if rates.on_ray else self.graph.zero
+            rates.run(self.steps, shocks, self.ray, reach)
         for name, model in self.models.items():
             increments = []
             for step, each in zip(self.steps, shocks, strict=True):
@@ -251,7 +257,9 @@ class Simulation:
             motion = Motion(increments, normals, self.drivers.loadings(driver), reaches[driver])
             choose = functools.partial(self._choose_points, name)
             decisions = self.resolution.decisions
-            self.walks[name] = Walk(self.charts[name], self.line, motion, decisions, choose)
+            self.asset_paths[name] = AssetPath(
+                self.transforms[name], self.ray, motion, decisions, choose
+            )
         self._index = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
 
     def _increment(self, model: Diffusion, step: Step, shocks: Shocks) -> Increment:
@@ -259,13 +267,13 @@ class Simulation:
         earned = rate_slope = self.graph.zero
         if rates := self.rates.get(model.asset.currency or self.setting.currency):
             earned = rates.earned(step.end) - rates.earned(step.start)
-            if rates.on_line:
+            if rates.on_ray:
                 early, late = (rates.earned_track(time).slope for time in step)
                 rate_slope = late - early
         drift = move.drift
         if self.setting.quantos:
             drift = move.change(step, self.drivers.quanto_shift(model.spot_driver, step))
-        drift += self.charts[model.asset.name].drift(step, earned)
+        drift += self.transforms[model.asset.name].drift(step, earned)
         return Increment(step, drift, move.vol, move.variance, rate_slope)
 
     def steps_until(self, day: datetime.date) -> int:
@@ -274,14 +282,14 @@ class Simulation:
     def level(self, leaf: Node) -> Level | Extreme:
         if leaf not in self.levels:
             name, day = leaf.value
-            if name in self.walks:
-                self.levels[leaf] = self.walks[name].close(self.steps_until(day))
+            if name in self.asset_paths:
+                self.levels[leaf] = self.asset_paths[name].close(self.steps_until(day))
             else:
-                self.levels[leaf] = self.rate_walks[name].level(self.curves.time(day))
+                self.levels[leaf] = self.rate_paths[name].level(self.curves.time(day))
         return self.levels[leaf]
 
     def moved(self, formula: Node, distance: Node) -> Node:
-        """As it would be, were the path that much further along the line."""
+        """As it would be, were the path that much further along the ray."""
         found = leaves([formula], Op.LEVEL, LEVEL)
         return substitute(
             [formula], {x: self.level(x).moved(distance).exp() for x in found}, LEVEL
@@ -305,7 +313,7 @@ class Simulation:
             f"{x.currency} rate": x.hidden_state(time) for x in models if x.currency not in read
         }
         found = [unmoved_level(name, time, x) for name, x in states.items() if x]
-        found += [RateWalk(rate, x).level(time) for x in models for rate in x.state_rates()]
+        found += [RatePath(rate, x).level(time) for x in models for rate in x.state_rates()]
         return [self.leaf(level, "state").log() for level in found]
 
     def time_of(self, leaf: Node) -> float:
@@ -332,21 +340,21 @@ class Simulation:
 
     @property
     def moves_discounts(self) -> bool:
-        return self.setting.currency in self.rates and self.rates[self.setting.currency].on_line
+        return self.setting.currency in self.rates and self.rates[self.setting.currency].on_ray
 
     def discount_level(self, day: datetime.date) -> Node:
-        """The discount factor, as a level that the line moves."""
+        """The discount factor, as a level that the ray moves."""
         time, model = self.curves.time(day), self.rates[self.setting.currency]
         if not time:
             return self.graph.one
 
         def track() -> Track:
-            base, slope, warp, _ = model.earned_track(time)
-            return Track(self._log_discount(time) - base, -slope, warp)
+            base, slope, interpolant, _ = model.earned_track(time)
+            return Track(self._log_discount(time) - base, -slope, interpolant)
 
         log = self._discount(day).log()
-        ruler = Ruler(f"{model.currency} discount")
-        return self.leaf(Level(ruler, Moment(0, time), lambda: log, True, track), "discount")
+        transform = Transform(f"{model.currency} discount")
+        return self.leaf(Level(transform, Moment(0, time), lambda: log, True, track), "discount")
 
     def realised(self, roots: Sequence[Node]) -> list[Node]:
         """With every level and discount factor replaced by its formula."""

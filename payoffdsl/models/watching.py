@@ -44,14 +44,14 @@ class _Watcher:
 
     def _of_underlying(self, name: str, index: int, side: int) -> Node:
         simulation = self.simulation
-        walk, model = simulation.walks[name], simulation.models[name]
-        start, end = walk.ends(index)
-        depth = walk.variances[index] * simulation.bridge_draw(name, index, side) * 0.5
-        move = walk.central_move(index, simulation.summed_position)
-        depth = model.skewed(depth, walk.variances[index], move, side, index)
+        path, model = simulation.asset_paths[name], simulation.models[name]
+        start, end = path.ends(index)
+        depth = path.variances[index] * simulation.bridge_draw(name, index, side) * 0.5
+        move = path.central_move(index, simulation.summed_position)
+        depth = model.skewed(depth, path.variances[index], move, side, index)
         found = simulation.leaf(Extreme(start, end, depth, side), "high" if side > 0 else "low")
         if end.time in model.cash.dividends and side < 0:
-            return found.min(simulation.leaf(walk.close(index + 1), "step"))
+            return found.min(simulation.leaf(path.close(index + 1), "step"))
         return found
 
     def _bridged(self, formula: Node, moving: list[Node], index: int, side: int) -> Node:
@@ -60,11 +60,11 @@ class _Watcher:
         names = [leaf.value[0] for leaf in moving]
 
         def value(count: int, nudged: str = "", by: int = 0) -> Node:
-            closes = {name: simulation.walks[name].close(count) for name in names}
+            closes = {name: simulation.asset_paths[name].close(count) for name in names}
             levels = {name: simulation.leaf(close, "step") for name, close in closes.items()}
             if by:
-                close, variance = closes[nudged], simulation.walks[nudged].variances[index]
-                moved = close.log_at(close.place + (variance + 1e-20).sqrt() * by)
+                close, variance = closes[nudged], simulation.asset_paths[nudged].variances[index]
+                moved = close.log_at(close.coordinate + (variance + 1e-20).sqrt() * by)
                 levels[nudged] *= (moved - close.log).exp()
             return substitute([formula], dict(zip(moving, levels.values(), strict=True)), LEVEL)[0]
 

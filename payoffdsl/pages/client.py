@@ -7,6 +7,8 @@ import html
 from collections import defaultdict
 from collections.abc import Sequence
 
+from payoffdsl.analysis.events import events_of
+from payoffdsl.analysis.what_if import FlatPaths
 from payoffdsl.answers.figures import money, rounded
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.blas import one_blas_thread
@@ -20,10 +22,8 @@ from payoffdsl.pages import charts
 from payoffdsl.pages.layout import page, tables_html
 from payoffdsl.pages.phrases import Phrases, in_words, listed, spaced
 from payoffdsl.pages.sentences import Clause, Sentences
-from payoffdsl.product.events import events_of
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.values import Schedule, Watch
-from payoffdsl.product.what_if import FlatPaths
 from payoffdsl.syntax import tree
 
 _MOST_DATES, _MOST_STEPS, _MOST_LEVELS = 48, 12, 4

@@ -8,6 +8,7 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Unpack
 
+from payoffdsl.analysis.events import events_of
 from payoffdsl.answers import units
 from payoffdsl.answers.answer import inputs_of, tables_of
 from payoffdsl.answers.figures import amount, digits, percent
@@ -32,7 +33,6 @@ from payoffdsl.market.records import MarketData
 from payoffdsl.pages import charts
 from payoffdsl.pages.layout import page, tables_html, warnings_html
 from payoffdsl.pages.phrases import Phrases, in_words, spaced
-from payoffdsl.product.events import events_of
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.sampling.estimates import Estimate
 from payoffdsl.sampling.options import Options

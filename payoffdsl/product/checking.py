@@ -45,7 +45,7 @@ def read(
         *lowering.context.slips.warnings(), *lint.repaid_twice(payoff), *choices.idle(payoff)
     )
     problems.add(
-        *lint.calendar_doubts(
+        *lint.calendar_warnings(
             file, payoff, lowering.rules.calendar, lowering.payment_rules.calendar
         )
     )

@@ -11,8 +11,7 @@ from payoffdsl.base.errors import Collector, Diagnostic, error, warning
 from payoffdsl.graph.nodes import CHOSEN, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, substitute
-from payoffdsl.product.payoff import History, Payoff, Right
-from payoffdsl.product.what_if import payments_of
+from payoffdsl.product.payoff import History, Payoff, Right, payments_of
 from payoffdsl.syntax import tree
 
 Exercised = Iterable[datetime.date | str]

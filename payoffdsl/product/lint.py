@@ -12,9 +12,9 @@ from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warn
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.product.made_up_paths import on_path
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.payoff import Payoff
-from payoffdsl.product.what_if import on_path
 from payoffdsl.syntax import tree
 
 _HIGHEST_RATE = 0.2
@@ -154,7 +154,9 @@ def repaid_twice(payoff: Payoff) -> Iterator[Diagnostic]:
             yield found
 
 
-def calendar_doubts(file: tree.File, payoff: Payoff, *calendars: Calendar) -> Iterator[Diagnostic]:
+def calendar_warnings(
+    file: tree.File, payoff: Payoff, *calendars: Calendar
+) -> Iterator[Diagnostic]:
     """`calendars` are those of the two headings."""
     days = [*payoff.dates, *(flow.paid for flow in payoff.flows)]
     for kind, calendar in zip(("calendar", "payment_calendar"), calendars, strict=True):

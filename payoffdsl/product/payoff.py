@@ -112,3 +112,7 @@ class Payoff:
         for test in self.tests:
             firsts.setdefault(test[:2], test)
         return list(firsts.values())
+
+
+def payments_of(payoff: Payoff) -> list[Node]:
+    return [flow.condition.select(flow.amount, 0) for flow in payoff.flows]

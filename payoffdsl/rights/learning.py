@@ -26,7 +26,7 @@ _FIRST_PATHS = 32_768  # enough to find the boundary roughly; the last steps tak
 _TAIL = 0.05  # a boundary with fewer of the paths beyond it needs them all, or its steps lose it
 _MOST_VALUES, _MOST_SPLITS, _MOST_EXTRAS = 8, 3, 4
 # What a richer rule must gain, in multiples of the least gain that counts: for more comparisons,
-# for a band along the line, and for a count in an index, whose jumps need the search.
+# for a band along the ray, and for a count in an index, whose jumps need the search.
 _RICHER_COST, _BAND_COST, _SEARCH_COST = 5, 15, 30
 _FINALISTS = 2  # flags that are judged on all the paths, once the first paths have ranked them
 _LEAST_OWN = 0.03  # the share of a feature's spread that the others must leave unexplained
@@ -258,7 +258,7 @@ class Learner:
         cut_on, cut_off = (profile.best_threshold()[1] for profile in profiles)
         mean_on, mean_off = (index[x].mean() for x in sides)
         worth = sum(profile.best_range()[0] for profile in profiles)
-        # Exercising sooner on the side where the index is lower makes a band along the line.
+        # Exercising sooner on the side where the index is lower makes a band along the ray.
         are_apart = abs(mean_on - mean_off) > 0.3 * index[:paths].std()
         if are_apart and (cut_on < cut_off) == (mean_on < mean_off):
             worth -= _BAND_COST * self.least * len(on) / len(sample)

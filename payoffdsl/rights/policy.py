@@ -19,8 +19,8 @@ from payoffdsl.models.simulation import Simulation
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.rights.decisions import Decision, whole_value
 from payoffdsl.rights.rules import Edge, Flag, Rule, edges_of, folded, shape_of
-from payoffdsl.rights.script import Script
 from payoffdsl.rights.training import Training, rough_prices, trained
+from payoffdsl.rights.training_formulas import TrainingFormulas
 
 _RECENT = RecentFits[Training](32)
 _HELD_FOR = ("delta.", "term.")
@@ -32,7 +32,7 @@ def _widths(decisions: Sequence[Decision]) -> list[int]:
 
 def _given(known: Known) -> frozenset[tuple[str, Number]]:
     """The terms, fixings and quotes, without the inputs that only steer the estimate."""
-    return frozenset(x for x in known.inputs.items() if not x[0].startswith(("line.", "scale.")))
+    return frozenset(x for x in known.inputs.items() if not x[0].startswith(("ray.", "scale.")))
 
 
 class Policy:
@@ -52,10 +52,10 @@ class Policy:
         self.identity: Hashable = identity, len(simulation.steps), *_widths(decisions)
         is_alike = coarser and _widths(coarser.decisions) == _widths(decisions)
         self._coarser = coarser if is_alike else None
-        self._script = None
+        self._formulas = None
         if decisions and not is_alike:
             price = whole_value(payoff, decisions[0], simulation)
-            self._script = Script(decisions, price, simulation)
+            self._formulas = TrainingFormulas(decisions, price, simulation)
         payoff.facts.ask(self, lambda known: tuple(map(shape_of, self.training(known).rules)))
         self._rows = 0
         self._conditions: dict[Node, Node] = {}
@@ -80,14 +80,14 @@ class Policy:
     def training(self, known: Known) -> Training:
         if self._coarser:
             return self._coarser.training(known)
-        if self._script is None:
+        if self._formulas is None:
             return Training((), 0, 0.0, 0.0, "", ())
         # By identity, so that a rule can be held while a term moves into another kernel.
         return known.once((self.identity, Training), self._trained)
 
     def _trained(self, known: Known) -> Training:
-        script = self._script
-        assert script is not None
+        formulas = self._formulas
+        assert formulas is not None
         start = self.training(known.origin) if known.origin else None
         if start and known.origin:
             moved = {key for key, _ in _given(known.origin) - _given(known)}
@@ -95,23 +95,23 @@ class Policy:
             if not moved or (known.is_bumped and all(x.startswith(_HELD_FOR) for x in moved)):
                 return start
         initials = self.initials(known)
-        key = self.identity, script.fingerprint, tuple(initials), self._lineage(known, script)
-        return _RECENT.get(key, lambda: trained(script, known, initials, start))
+        key = self.identity, formulas.fingerprint, tuple(initials), self._lineage(known, formulas)
+        return _RECENT.get(key, lambda: trained(formulas, known, initials, start))
 
-    def _lineage(self, known: Known, script: Script) -> Hashable:
+    def _lineage(self, known: Known, formulas: TrainingFormulas) -> Hashable:
         """All the numbers that a training depends on: its own, and those of the one it starts from.
 
         A fixing that no rule reads, such as today's close in a ladder, is left out.
         """
-        unread = self.payoff.fixings.keys() - script.inputs
+        unread = self.payoff.fixings.keys() - formulas.inputs
         numbers = frozenset(x for x in _given(known) if x[0] not in unread)
-        return numbers, known.is_bumped, known.origin and self._lineage(known.origin, script)
+        return numbers, known.is_bumped, known.origin and self._lineage(known.origin, formulas)
 
     def rough_prices(self, known: Known, beside: Known) -> tuple[float, float]:
         """For two sets of terms, under rules for the first. They need no kernel."""
-        assert self._script is not None
+        assert self._formulas is not None
         with one_blas_thread():
-            return rough_prices(self._script, known, beside, self.initials(known))
+            return rough_prices(self._formulas, known, beside, self.initials(known))
 
     def derive(self, known: Known) -> Derivation:
         edges = [edge for rule in self.training(known).rules for edge in edges_of(rule)]

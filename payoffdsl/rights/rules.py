@@ -78,7 +78,7 @@ class Edge:
     basis: Basis
     numbers: Array
     weights: Array  # the constant first
-    trend: int = 0  # ±1 if the index moves by about that along the line
+    trend: int = 0  # ±1 if the index moves by about that along the ray
 
 
 @dataclass(frozen=True)

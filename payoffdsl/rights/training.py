@@ -14,12 +14,12 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.rights.decisions import Decision
 from payoffdsl.rights.learning import Learner, is_better, tuned
 from payoffdsl.rights.profiles import centre_and_spread
-from payoffdsl.rights.rehearsal import Rehearsal
 from payoffdsl.rights.rules import Edge, Rule, edges_of, shape_of, with_edges
 from payoffdsl.rights.samples import Sample
-from payoffdsl.rights.script import Script
 from payoffdsl.rights.shortfall import shortfalls
+from payoffdsl.rights.training_formulas import TrainingFormulas
 from payoffdsl.rights.training_paths import NUDGE, NUDGED
+from payoffdsl.rights.training_values import TrainingValues
 
 _NEGLIGIBLE = 3e-6  # of the values at stake
 _INDIFFERENT = 1e-6  # of them: a party that gains no more than rounding does not exercise
@@ -80,7 +80,7 @@ class Training:
 
 
 def _with_trend(edge: Edge, features: Sequence[Array]) -> Edge:
-    """Scaled to move by 1 for each unit of the line, if it moves steadily near its boundary."""
+    """Scaled to move by 1 for each unit of the ray, if it moves steadily near its boundary."""
     here, there = (
         Sample([x[part] for x in features], np.zeros(NUDGED)).index(edge)
         for part in (slice(NUDGED), slice(-NUDGED, None))
@@ -115,18 +115,20 @@ def _thresholds(
 class _Choice:
     """What one decision gains on each path, given the rules of the later ones."""
 
-    def __init__(self, rehearsal: Rehearsal, index: int, initials: Sequence[float]) -> None:
-        self.decision = decision = rehearsal.script.decisions[index]
+    def __init__(
+        self, training_values: TrainingValues, index: int, initials: Sequence[float]
+    ) -> None:
+        self.decision = decision = training_values.formulas.decisions[index]
         self.initials = initials
         nodes = [decision.value, decision.reach, *decision.features]
-        kept, reach, *features = rehearsal.values(nodes, index)
-        (taken,) = rehearsal.values(nodes[:1], index, True)
+        kept, reach, *features = training_values.values(nodes, index)
+        (taken,) = training_values.values(nodes[:1], index, True)
         self.size = float(abs(kept).mean() + abs(taken).mean()) / 2
         gains = taken - kept if decision.right.written.party == "holder" else kept - taken
         if not np.isfinite(gains).all():
             gains = np.nan_to_num(gains)
         self.everywhere = Sample(features, gains - _INDIFFERENT * self.size)
-        self.reached = reach[: rehearsal.paths] > 0
+        self.reached = reach[: training_values.paths] > 0
 
     def sample(self, paths: int) -> Sample:
         """Those of the first so many paths on which the choice is there to be made."""
@@ -156,17 +158,20 @@ class _Choice:
 
 
 def trained(
-    script: Script, known: Known, initials: Sequence[float], start: Training | None = None
+    formulas: TrainingFormulas,
+    known: Known,
+    initials: Sequence[float],
+    start: Training | None = None,
 ) -> Training:
     """`initials` are logs of the levels that performances are measured from. `start` has the rules
     of the market that this one was moved from. After a bump they must keep their shapes."""
-    rehearsal, decisions = Rehearsal(script, known), script.decisions
-    paths = rehearsal.paths
+    training_values, decisions = TrainingValues(formulas, known), formulas.decisions
+    paths = training_values.paths
     losses: dict[int, tuple[Any, Any]] = {}
     outlines: list[Outline] = []
     thresholds: dict[str, list[Threshold]] = {"worst": [], "best": []}
     for index, decision in reversed(list(enumerate(decisions))):
-        choice = _Choice(rehearsal, index, initials)
+        choice = _Choice(training_values, index, initials)
         sample = choice.sample(paths)
         if start is None:
             rule = choice.learnt(sample, paths)
@@ -174,7 +179,7 @@ def trained(
             rule = tuned(start.rules[index], sample)
         else:
             rule = choice.adapted(start.rules[index], start.outlines[index], sample)
-        rehearsal.rules[index] = rule
+        training_values.rules[index] = rule
         outlines.insert(0, Outline.of(sample))
         lost = shortfalls(rule, sample).astype(np.float32)
         losses[index] = np.flatnonzero(choice.reached)[: lost.shape[1]], lost
@@ -182,14 +187,14 @@ def trained(
             thresholds[name][:0] = _thresholds(decision, rule, sample, initials, pick)
     totals = np.zeros(2)
     for index, (reached, lost) in losses.items():
-        reach = rehearsal.values([decisions[index].reach], -1)[0][:paths]
+        reach = training_values.values([decisions[index].reach], -1)[0][:paths]
         totals += lost @ reach[reached] * reach.mean() / max(reach[reached].sum(), 1)
     measure = min(thresholds, key=lambda name: sum(x.high - x.low for x in thresholds[name]))
     return Training(
-        rules=tuple(rehearsal.rules[index] for index in range(len(decisions))),
+        rules=tuple(training_values.rules[index] for index in range(len(decisions))),
         paths=paths,
         shortfall=float(totals.clip(0).sum()),
-        size=abs(rehearsal.mean(decisions[0].value)),
+        size=abs(training_values.mean(decisions[0].value)),
         measure=measure,
         thresholds=tuple(thresholds[measure]),
         outlines=tuple(outlines),
@@ -197,13 +202,13 @@ def trained(
 
 
 def rough_prices(
-    script: Script, known: Known, beside: Known, initials: Sequence[float]
+    formulas: TrainingFormulas, known: Known, beside: Known, initials: Sequence[float]
 ) -> tuple[float, float]:
     """On the training paths, for two sets of inputs, under rules fitted quickly to the first."""
-    here = Rehearsal(script, known)
-    for index in reversed(range(len(script.decisions))):
+    here = TrainingValues(formulas, known)
+    for index in reversed(range(len(formulas.decisions))):
         choice = _Choice(here, index, initials)
         here.rules[index] = choice.learnt(choice.sample(_ROUGH_PATHS), _ROUGH_PATHS, is_rough=True)
-    there = Rehearsal(script, beside)
+    there = TrainingValues(formulas, beside)
     there.rules = here.rules
-    return here.mean(script.price), there.mean(script.price)
+    return here.mean(formulas.price), there.mean(formulas.price)

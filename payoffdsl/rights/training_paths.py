@@ -19,7 +19,7 @@ from payoffdsl.sampling.paths import SCRAMBLES, PathMaker
 
 Block = NDArray[np.float32]  # a column for each of some paths
 
-NUDGED, NUDGE = 1024, 0.5  # the first paths come again at the end, this much further along the line
+NUDGED, NUDGE = 1024, 0.5  # the first paths come again at the end, this much further along the ray
 SEED = 2**40 + 1  # apart from any that a user would give for pricing
 # Numbers that are kept, of four bytes each: more would suit longer products, and cost memory.
 MOST_LEVELS, _MOST_NORMALS = 100e6, 60e6
@@ -53,7 +53,7 @@ _LEVELS, _NORMALS = _Latest(MOST_LEVELS), _Latest(_MOST_NORMALS)
 
 def _drawn(maker: PathMaker, paths: int) -> Iterator[Block]:
     """The normals of the paths, and then a block of the nudged ones."""
-    height = len(maker.line) + 1
+    height = len(maker.ray) + 1
     affordable = int(min(max(_BLOCK_NUMBERS / height, NUDGED), _BLOCK_PATHS, paths // 2))
     width = 1 << (affordable.bit_length() - 1)
     batch = min(maker.most_points * SCRAMBLES, width)
@@ -63,7 +63,7 @@ def _drawn(maker: PathMaker, paths: int) -> Iterator[Block]:
             rows = maker.batch((first + start) // SCRAMBLES, batch // SCRAMBLES).rows
             block[:, start : start + batch] = rows
         if first == 0:
-            nudged = block[:, :NUDGED] + NUDGE * np.append(maker.line, 1)[:, None]
+            nudged = block[:, :NUDGED] + NUDGE * np.append(maker.ray, 1)[:, None]
         yield block
     yield nudged.astype(np.float32)
 
@@ -98,7 +98,7 @@ class TrainingPaths:
         def normals() -> Iterator[Block]:
             drawn = one_ahead(_drawn(maker, paths))
             yield from (
-                _NORMALS.get(draws, len(maker.line) * paths, drawn) if keep_normals else drawn
+                _NORMALS.get(draws, len(maker.ray) * paths, drawn) if keep_normals else drawn
             )
 
         key = self._structure, draws, tuple(bindings.numbers.values())

@@ -40,15 +40,15 @@ def carried(normals: Array, old: Array, new: Array, generator: np.random.Generat
     return np.asarray(found / np.sqrt(np.diff(new))[:, None])
 
 
-def mirror(line: Array, old_line: Array, old: Array, new: Array, keys: Sequence[int]) -> Array:
+def mirror(ray: Array, old_ray: Array, old: Array, new: Array, keys: Sequence[int]) -> Array:
     """A unit vector over the new steps, or zero. Reflecting in it leaves the path at the key steps
-    alone, and gives the new line the old one's position, which lies mostly in its first days."""
-    roots, moves = np.sqrt(np.diff(new)), np.cumsum(np.append(0, old_line * np.sqrt(np.diff(old))))
-    lines = np.column_stack([line, np.diff(np.interp(new, old, moves)) / roots])
+    alone, and gives the new ray the old one's position, which lies mostly in its first days."""
+    roots, moves = np.sqrt(np.diff(new)), np.cumsum(np.append(0, old_ray * np.sqrt(np.diff(old))))
+    rays = np.column_stack([ray, np.diff(np.interp(new, old, moves)) / roots])
     kept = keys[:: -math.ceil(len(keys) / _MOST_KEYS)]
     levels = np.linalg.qr(np.column_stack([roots * (np.arange(len(roots)) <= k) for k in kept]))[0]
-    rests = lines - levels @ (levels.T @ lines)
+    rests = rays - levels @ (levels.T @ rays)
     if (sizes := np.linalg.norm(rests, axis=0)).min() < _WORTHWHILE:
-        return 0 * line
+        return 0 * ray
     gap = (rests / sizes) @ [1, -1]
-    return np.asarray(gap / size if (size := np.linalg.norm(gap)) > _WORTHWHILE else 0 * line)
+    return np.asarray(gap / size if (size := np.linalg.norm(gap)) > _WORTHWHILE else 0 * ray)

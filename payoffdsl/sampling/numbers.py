@@ -64,7 +64,7 @@ def scrambled(points: Bits, keys: Bits) -> Bits:
 
 @functools.cache
 def _quantile_table() -> tuple[Array, Array]:
-    """For each cell of probability, the start and the rise of a line with the right mean."""
+    """For each cell of probability, the start and the rise of a ray with the right mean."""
     cells = 1 << _CELL_BITS
     order = _reversed(np.arange(cells, dtype=np.uint32)) >> (32 - _CELL_BITS)
     left, middle, right = (ndtri((order + part) / cells) for part in (0.0, 0.5, 1.0))

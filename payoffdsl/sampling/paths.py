@@ -28,7 +28,7 @@ PADDING = 8  # rows whose length is a power of two collide in the processor's ca
 class Batch:
     """Some consecutive points of every scramble: path `scramble × points + point` is a column."""
 
-    rows: Array  # the normals, and then the position on the line
+    rows: Array  # the normals, and then the position on the ray
     seed: np.random.SeedSequence
     weights: Array | None = None  # where the tails are drawn more often than they come
 
@@ -68,7 +68,7 @@ def _bisected(indices: Sequence[int]) -> list[int]:
 
 
 def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Array, Array]:
-    """Orthonormal columns, the line and then a Brownian bridge, and the variance of each."""
+    """Orthonormal columns, the ray and then a Brownian bridge, and the variance of each."""
     count = len(simulation.steps)
     roots = np.sqrt([step.years for step in simulation.steps])
     keys = sorted({*key_steps, count - 1})
@@ -76,17 +76,17 @@ def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Arra
     order = list(dict.fromkeys([keys[-1], keys[0], *_bisected(keys), *_bisected(range(count))]))
     order = order[: (count if count <= _WHOLE_BRIDGE else _COARSE_BRIDGE) - 1]
     levels = [roots * (np.arange(count) <= index) for index in order]
-    shapes = np.linalg.qr(np.column_stack([simulation.line.weights, *levels]))[0]
-    shapes[:, 0] = simulation.line.weights
+    shapes = np.linalg.qr(np.column_stack([simulation.ray.weights, *levels]))[0]
+    shapes[:, 0] = simulation.ray.weights
     paths = np.cumsum(shapes * roots[:, None], axis=0)
     return shapes, (paths**2 / np.cumsum(roots**2)[:, None])[keys].mean(axis=0)
 
 
 def _driver_shapes(simulation: Simulation, known: Known) -> tuple[Array, Array]:
-    """Orthonormal columns, the line and then principal components, and the weight of each."""
+    """Orthonormal columns, the ray and then principal components, and the weight of each."""
     drivers = simulation.drivers
     count = len(drivers.all)
-    direction = drivers.line(known)[0]
+    direction = drivers.ray(known)[0]
     loadings = drivers.matrix(known) * np.array([driver.weight for driver in drivers.all])[:, None]
     others = np.linalg.qr(np.column_stack([direction, np.eye(count)]))[0][:, 1:]
     components = np.linalg.eigh((loadings @ others).T @ (loadings @ others))[1][:, ::-1]
@@ -111,15 +111,15 @@ class PathMaker:
         self.key_steps = sorted({*key_steps, len(simulation.steps) - 1})
         self.times, time_weights = _time_shapes(simulation, key_steps)
         self.drivers, driver_weights = _driver_shapes(simulation, known)
-        self.line = np.outer(self.times[:, 0], self.drivers[:, 0]).ravel()
+        self.ray = np.outer(self.times[:, 0], self.drivers[:, 0]).ravel()
         importance = np.outer(time_weights, driver_weights).ravel()
         importance[0] = np.inf
         self.ranked = np.argsort(-importance.round(12), kind="stable")
         self.quasi = min(len(importance), _SOBOL_DIMENSIONS) if sobol else 0
         keys = numbers.random_bits(np.random.default_rng([seed, 0]), 3 * self.quasi * SCRAMBLES)
         self.keys = keys.reshape(self.quasi, 3, SCRAMBLES, 1).transpose(1, 0, 2, 3)
-        wanted = min(max(_CACHED_NUMBERS // len(self.line), _WORTHWHILE_BATCH), _LARGEST_BATCH)
-        affordable = min(wanted, _MOST_NUMBERS // len(self.line))
+        wanted = min(max(_CACHED_NUMBERS // len(self.ray), _WORTHWHILE_BATCH), _LARGEST_BATCH)
+        affordable = min(wanted, _MOST_NUMBERS // len(self.ray))
         self.most_points = (1 << (affordable.bit_length() - 1)) // SCRAMBLES
 
     def widen(self, simulation: Simulation, known: Known, growth: float) -> None:
@@ -148,8 +148,8 @@ class PathMaker:
             self.leader, self.most_points = leader, leader.most_points
             anchor = self.edges[1 + self.key_steps[0]]
             self._clock = coupling.aligned(self.edges, leader.edges[0], anchor)
-            lines = self.times[:, 0], leader.times[:, 0]
-            in_time = coupling.mirror(*lines, leader.edges, self._clock, self.key_steps)
+            rays = self.times[:, 0], leader.times[:, 0]
+            in_time = coupling.mirror(*rays, leader.edges, self._clock, self.key_steps)
             self._mirror = np.outer(in_time, self.drivers[:, 0]).ravel()
 
     def _followed(self, leader: PathMaker, batch: Batch) -> Batch:
@@ -159,11 +159,11 @@ class PathMaker:
         found = coupling.carried(
             given.reshape(len(given), -1), leader.edges, self._clock, generator
         )
-        rows = np.empty((len(self.line) + 1, count + PADDING))[:, :count]
+        rows = np.empty((len(self.ray) + 1, count + PADDING))[:, :count]
         rows[:-1] = found.reshape(-1, count)
         if self._mirror.any():
             rows[:-1] -= np.outer(2 * self._mirror, self._mirror @ rows[:-1])
-        rows[-1] = self.line @ rows[:-1]
+        rows[-1] = self.ray @ rows[:-1]
         return replace(batch, rows=rows)
 
     def _widened(self, coordinates: Array) -> Array | None:

@@ -1,1 +1,1 @@
-"""Finds the boundary terms of the jumps that the line could not remove."""
+"""Finds the boundary terms of the jumps that the ray could not remove."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.search.lines import Indices, Lines
+from payoffdsl.search.rays import Indices, Rays
 
 _COARSE_SCAN = np.array([-6.5, -1.1, 1.1, 6.5])
 _FINE_SCAN = np.sinh(np.linspace(-1, 1, 17) * np.arcsinh(6.5))
@@ -33,25 +33,25 @@ class Crossings(NamedTuple):
         return Crossings(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def scan(gs: Callable[[Array], Array], lines: Lines, monotone: bool) -> tuple[Crossings, Crossings]:
+def scan(gs: Callable[[Array], Array], rays: Rays, monotone: bool) -> tuple[Crossings, Crossings]:
     """The crossings between scan points, and the pairs that only the path itself reveals.
 
     Two roots within one stretch leave no trace at its ends. They are found when the path lies
     between them, and the chance of that is known once they are. All first roots come first.
     """
     points = _COARSE_SCAN if monotone else _FINE_SCAN
-    left = gs(lines.at(points[0]))
-    own = left if monotone else gs(lines.normals)
+    left = gs(rays.at(points[0]))
+    own = left if monotone else gs(rays.normals)
     seen, firsts, seconds = [], [], []
     for low, high in itertools.pairwise(points):
-        right = gs(lines.at(high))
+        right = gs(rays.at(high))
         crossed = (left >= 0) != (right >= 0)
         g, path = np.nonzero(crossed)
         ends = np.full(len(g), low), np.full(len(g), high)
         seen.append(Crossings(path, g, *ends, left[g, path], right[g, path]))
-        inside = (low < lines.position) & (lines.position < high) & (not monotone)
+        inside = (low < rays.position) & (rays.position < high) & (not monotone)
         g, path = np.nonzero(inside & ~crossed & ((own >= 0) != (left >= 0)))
-        middle, ends = lines.position[path], (np.full(len(g), low), np.full(len(g), high))
+        middle, ends = rays.position[path], (np.full(len(g), low), np.full(len(g), high))
         firsts.append(Crossings(path, g, ends[0], middle, left[g, path], own[g, path]))
         seconds.append(Crossings(path, g, middle, ends[1], own[g, path], right[g, path]))
         left = right

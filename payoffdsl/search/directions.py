@@ -1,13 +1,13 @@
-"""Boundary terms for jumps that the line could not integrate out.
+"""Boundary terms for jumps that the ray could not integrate out.
 
-A line is drawn through each path and scanned for sign changes of every surface's g. A few of these
+A ray is drawn through each path and scanned for sign changes of every surface's g. A few of these
 crossings are chosen at random, their roots are found by replaying the model, and each adds
 
     jump × φ(root) × (∂g/∂θ) / (∂g/∂u) / (its chance of being chosen)
 
 to the pathwise derivative. The cost is linear in the number of boundaries.
 
-Monotone surfaces all use the common line. Any other may be flat along that line, or touch it, so
+Monotone surfaces all use the common ray. Any other may be flat along that ray, or touch it, so
 it is searched along one of three directions, two of them random. Each direction counts in
 proportion to its squared slope at the root, which leans on whichever is nearest to the surface's
 own gradient, and leaves no weight at a tangent.
@@ -25,7 +25,7 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.jumps.boundaries import Boundaries
 from payoffdsl.sampling.paths import PathMaker
 from payoffdsl.search.family import Contributions, Family
-from payoffdsl.search.lines import Lines
+from payoffdsl.search.rays import Rays
 
 _PILOT_PATHS = 256
 _PICKS = 3.0  # crossings on each path
@@ -50,7 +50,7 @@ def measured_scales(
 
 def pilot_normals(maker: PathMaker) -> Array:
     count = min(_PILOT_PATHS, 16 * maker.most_points)
-    return np.random.default_rng([maker.seed, 2]).standard_normal((len(maker.line), count))
+    return np.random.default_rng([maker.seed, 2]).standard_normal((len(maker.ray), count))
 
 
 class BoundarySearch:
@@ -92,14 +92,14 @@ class BoundarySearch:
             for family in self.families:
                 chance = np.asarray(generator.random(part.shape[1]))
                 direction, *others = self._directions(family, part.shape, generator)
-                lines = Lines.through(part, direction)
-                for terms in family.contributions(known, lines, others, picks, chance):
+                rays = Rays.through(part, direction)
+                for terms in family.contributions(known, rays, others, picks, chance):
                     yield family, terms._replace(path=terms.path + first)
 
     def _directions(
         self, family: Family, shape: tuple[int, ...], generator: np.random.Generator
     ) -> list[Array]:
-        common = self.maker.line[:, None]
+        common = self.maker.ray[:, None]
         if family.monotone or shape[0] == 1:
             return [common]
         times, drivers = self.maker.times, self.maker.drivers

@@ -15,7 +15,7 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.search.crossings import Crossings, chances_of, picked, scan
-from payoffdsl.search.lines import PROBE, Indices, Lines, Probe, density
+from payoffdsl.search.rays import PROBE, Indices, Probe, Rays, density
 
 
 class Contributions(NamedTuple):
@@ -32,7 +32,7 @@ class Contributions(NamedTuple):
 class _Located(NamedTuple):
     path: Indices
     surface: Indices
-    lines: Lines
+    rays: Rays
     roots: Array
 
 
@@ -56,18 +56,18 @@ class Family:
         self.monotone = monotone
         self.count = len(gs)
         self.all = compilation.kernel(engine, [payoff, *gs])
-        # The number that holds a path's position on the line is not needed here, so it picks a g.
+        # The number that holds a path's position on the ray is not needed here, so it picks a g.
         chosen = graph.make(Op.LOOKUP, compilation.simulation.position, *gs) if gs[1:] else gs[0]
         self.single = compilation.kernel(engine, [chosen])
         self.relevance = np.ones(len(gs))
 
     def contributions(
-        self, known: Known, lines: Lines, others: Sequence[Array], picks: float, chance: Array
+        self, known: Known, rays: Rays, others: Sequence[Array], picks: float, chance: Array
     ) -> Iterator[Contributions]:
         """`others` are the directions that each path might have been given instead."""
         bound = self.all.program.bind(known), self.single.program.bind(known)
         crossings, hidden = scan(
-            lambda points: self.all.values(bound[0], points)[1:], lines, self.monotone
+            lambda points: self.all.values(bound[0], points)[1:], rays, self.monotone
         )
         crossings = crossings.take(np.argsort(crossings.path, kind="stable"))
         chances = chances_of(crossings, self.relevance, picks, len(chance))
@@ -75,19 +75,19 @@ class Family:
         if self.monotone:
             table[crossings.surface, crossings.path] = chances
         for part in _parts(picked(crossings.path, chances, chance), len(chance)):
-            found = self._located(bound[1], lines, crossings.take(part))
+            found = self._located(bound[1], rays, crossings.take(part))
             yield self._weighed(bound, others, found, chances[part], table)
         pairs = len(hidden.path) // 2
         for part in _parts(np.arange(pairs), len(chance)):
-            found = self._located(bound[1], lines, hidden.take(np.append(part, part + pairs)))
+            found = self._located(bound[1], rays, hidden.take(np.append(part, part + pairs)))
             first, second = np.split(ndtr(found.roots), 2)
             yield self._weighed(bound, others, found, np.tile(second - first, 2).clip(1e-12), table)
 
-    def _located(self, bound: Bindings, lines: Lines, crossings: Crossings) -> _Located:
-        own = lines.take(crossings.path)
+    def _located(self, bound: Bindings, rays: Rays, crossings: Crossings) -> _Located:
+        own = rays.take(crossings.path)
         return _Located(crossings.path, crossings.surface, own, self._roots(bound, own, crossings))
 
-    def _roots(self, bound: Bindings, lines: Lines, found: Crossings) -> Array:
+    def _roots(self, bound: Bindings, rays: Rays, found: Crossings) -> Array:
         from scipy.optimize.elementwise import find_root
 
         # In units of u, so that one tolerance suits a steep g and a nearly flat one.
@@ -97,7 +97,7 @@ class Family:
             for end, value in ((found.low, found.g_low), (found.high, found.g_high)):
                 if np.array_equal(u, end[index]):
                     return value[index] * scale[index]
-            left = lines if len(index) == len(found.path) else lines.take(index)
+            left = rays if len(index) == len(found.path) else rays.take(index)
             values: Array = self.single.values(
                 bound, [*left.at(u), choosing(found.surface[index])]
             )[0]
@@ -120,11 +120,11 @@ class Family:
         table: Array,
     ) -> Contributions:
         """`table` has the chance of picking each surface on each path."""
-        probe = Probe.at(found.roots, found.lines, lambda x: self.all.values(bound[0], x))
+        probe = Probe.at(found.roots, found.rays, lambda x: self.all.values(bound[0], x))
         own = found.surface, np.arange(len(found.roots))
         # A g that jumps across zero has a huge slope here, and so, rightly, no weight.
         slope, is_root = probe.slopes[own], probe.flipped[own]
-        points, choice = found.lines.at(found.roots), choosing(found.surface)
+        points, choice = found.rays.at(found.roots), choosing(found.surface)
         at_root, gradient = self.single.gradient(bound[1], [*points, choice])
         squares = slope * slope
         for direction in others:

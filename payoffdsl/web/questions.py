@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import re
 
+from payoffdsl.analysis.coupons import is_named_as_a_coupon
 from payoffdsl.answers.answer import Answer, tables_of, workbook_of
 from payoffdsl.answers.units import percent_terms
 from payoffdsl.base import limits
@@ -20,12 +21,11 @@ from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.examples import percentages_in
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.scenarios import scenarios_in
-from payoffdsl.market.entries import parse_toml
 from payoffdsl.pages.client import client_page
 from payoffdsl.pages.layout import tables_html, warnings_html
-from payoffdsl.product.coupons import is_named_as_a_coupon
 from payoffdsl.product.notional import notional_of
 from payoffdsl.product.terms import literal_inputs
+from payoffdsl.vendors.entries import parse_toml
 from payoffdsl.web.requests import Json, Request
 
 

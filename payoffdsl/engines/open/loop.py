@@ -54,22 +54,26 @@ def run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) ->
     lanes = range(width)
     for first in range(np.uintp(0), paths, width):
         filled = range(min(width, paths - first))
-        for line in range(np.uintp(len(code))):
-            kind, target = code[line, 0], code[line, 1]
+        for instruction in range(np.uintp(len(code))):
+            kind, target = code[instruction, 0], code[instruction, 1]
             out, x, y, z = (
                 target * width,
-                code[line, 3] * width,
-                code[line, 5] * width,
-                code[line, 7] * width,
+                code[instruction, 3] * width,
+                code[instruction, 5] * width,
+                code[instruction, 7] * width,
             )
             if kind == Kind.LOAD:
-                row = code[line, 2]
+                row = code[instruction, 2]
                 for k in filled:
                     slots[out + k] = rows[row, first + k]
                 for k in range(len(filled), width):  # stale numbers could be slow ones
                     slots[out + k] = 0.0
                 continue
-            a, b, c = scales[code[line, 2]], scales[code[line, 4]], scales[code[line, 6]]
+            a, b, c = (
+                scales[code[instruction, 2]],
+                scales[code[instruction, 4]],
+                scales[code[instruction, 6]],
+            )
             if kind == Kind.STORE:
                 for k in filled:
                     results[target, first + k] = 0.0 if slots[x + k] == 0 else a * slots[x + k]

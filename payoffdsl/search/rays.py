@@ -1,4 +1,4 @@
-"""A line through each path, and what a crossing of it adds to a Greek."""
+"""A ray through each path, and what a crossing of it adds to a Greek."""
 
 from __future__ import annotations
 
@@ -18,21 +18,21 @@ PROBE = OFFSET / 100  # either side of a root; too little to reach the next surf
 
 
 @dataclass(frozen=True)
-class Lines:
-    """A line through each path. `direction` has one column for all of them, or one for each."""
+class Rays:
+    """A ray through each path. `direction` has one column for all of them, or one for each."""
 
     normals: Array
     direction: Array
     position: Array
 
     @staticmethod
-    def through(normals: Array, direction: Array) -> Lines:
-        return Lines(normals, direction, np.einsum("ij,ij->j", normals, direction))
+    def through(normals: Array, direction: Array) -> Rays:
+        return Rays(normals, direction, np.einsum("ij,ij->j", normals, direction))
 
-    def take(self, paths: Indices) -> Lines:
+    def take(self, paths: Indices) -> Rays:
         shared = self.direction.shape[1] == 1
         direction = self.direction if shared else self.direction.take(paths, axis=1)
-        return Lines(self.normals.take(paths, axis=1), direction, self.position[paths])
+        return Rays(self.normals.take(paths, axis=1), direction, self.position[paths])
 
     def at(self, u: Array | float) -> Array:
         count = len(self.position)
@@ -50,9 +50,9 @@ class Probe(NamedTuple):
     flipped: NDArray[np.bool_]
 
     @staticmethod
-    def at(roots: Array, lines: Lines, values: Callable[[Array], Array]) -> Probe:
+    def at(roots: Array, rays: Rays, values: Callable[[Array], Array]) -> Probe:
         """`values` gives a row for the payoff, and then one for each g."""
-        below, above = (values(lines.at(roots + side * PROBE)) for side in (-1, 1))
+        below, above = (values(rays.at(roots + side * PROBE)) for side in (-1, 1))
         flipped = (below[1:] >= 0) != (above[1:] >= 0)
         return Probe(above[0] - below[0], (above[1:] - below[1:]) / (2 * PROBE), flipped)
 

@@ -4,35 +4,15 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Callable, Container, Iterable, Mapping
-from typing import Any
+from collections.abc import Container, Iterable, Mapping
 
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder
-from payoffdsl.product.payoff import Payoff
-
-# The day is None between closes. A rate is the log of what this gives.
-LevelAt = Callable[[str, datetime.date | None], float]
-
-
-class _Inputs(dict[Any, Number]):
-    def __init__(self, inputs: Mapping[str, Number], level: LevelAt) -> None:
-        super().__init__(inputs)
-        self.level = level
-
-    def __missing__(self, leaf: Any) -> Number:
-        return self.level(*leaf) if isinstance(leaf, tuple) else False  # no right is used
-
-
-def on_path(inputs: Mapping[str, Number], level: LevelAt) -> Known:
-    return Known(_Inputs(inputs, level))
-
-
-def payments_of(payoff: Payoff) -> list[Node]:
-    return [flow.condition.select(flow.amount, 0) for flow in payoff.flows]
+from payoffdsl.product.made_up_paths import on_path
+from payoffdsl.product.payoff import Payoff, payments_of
 
 
 def levels_in(nodes: Iterable[Node]) -> list[tuple[str, datetime.date | None]]:

@@ -18,7 +18,7 @@ from payoffdsl.base import limits, spellings
 from payoffdsl.base.errors import PayoffError, Source, Span, error
 from payoffdsl.base.files import read_bytes
 from payoffdsl.base.text import decode, source_of
-from payoffdsl.base.workbooks import UNCALCULATED, read_workbook
+from payoffdsl.vendors.workbooks import UNCALCULATED, read_workbook
 
 _BLANKS = frozenset(
     [

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from payoffdsl.base import spellings
 from payoffdsl.base.errors import Diagnostic, PayoffError, error, warning
-from payoffdsl.base.sheets import Row, Sheet, column_named, heading_key, is_blank, is_total
-from payoffdsl.base.workbooks import UNCALCULATED
+from payoffdsl.vendors.sheets import Row, Sheet, column_named, heading_key, is_blank, is_total
+from payoffdsl.vendors.workbooks import UNCALCULATED
 
 _DATES = (
     "date", "dates", "day", "datum", "fixing date", "trade date", "as of", "observation date",

@@ -12,7 +12,7 @@ from payoffdsl.rights.policy import Policy
 _OF_NOTIONAL, _OF_PRICE = 5e-4, 5e-3  # the latter where there is no notional
 
 
-def doubts_about_rules(policy: Policy, known: Known) -> Iterator[Diagnostic]:
+def rule_warnings(policy: Policy, known: Known) -> Iterator[Diagnostic]:
     if not policy.decisions:
         return
     training, written = policy.training(known), [x.right.written for x in policy.decisions]

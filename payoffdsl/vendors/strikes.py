@@ -11,8 +11,8 @@ import QuantLib as ql
 
 from payoffdsl.base import spellings
 from payoffdsl.base.errors import error
-from payoffdsl.base.sheets import heading_key
-from payoffdsl.market.entries import Entry
+from payoffdsl.vendors.entries import Entry
+from payoffdsl.vendors.sheets import heading_key
 
 _DELTA = re.compile(
     r"(?:(?P<before>put|call|p|c) ?)?(?P<size>-?\d{1,2}(?:\.\d+)?|-?0?\.\d+) ?%? ?"

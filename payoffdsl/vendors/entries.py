@@ -16,8 +16,8 @@ from typing import Any
 
 from payoffdsl.base import calendars, limits, spellings, tenors
 from payoffdsl.base.errors import Collector, PayoffError, Source, Span, did_you_mean, error
-from payoffdsl.base.sheets import Place, Sheet, text_at
 from payoffdsl.base.text import straighten
+from payoffdsl.vendors.sheets import Place, Sheet, text_at
 
 _BACKSLASH = "write a path with forward slashes, or in single quotes, as in 'C:\\data\\closes.csv'"
 _TOML_HABITS = [

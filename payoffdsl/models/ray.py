@@ -1,4 +1,4 @@
-"""The line of integration in time: when it starts to move the levels, and by how much."""
+"""The ray in time: when it starts to move the levels, and by how much."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from payoffdsl.market.curves import Curves, Step
 
 
 @dataclass(frozen=True)
-class Line:
+class Ray:
     start: float  # it moves no level up to this time
     knots: frozenset[float]  # the times at which the product reads levels
     weights: list[float]  # of each step's normal; their squares add up to 1
-    position: Node  # of the path, on the line
-    sharing: float  # days whose times are within this share of each other may share a warp
+    position: Node  # of the path, on the ray
+    sharing: float  # days whose times are within this share of each other may share an interpolant
     rate_points: tuple[float, ...]  # at which models of rates are replayed
 
 
@@ -35,7 +35,7 @@ def time_weights(steps: Sequence[Step], knots: Collection[float], start: float) 
 def strike_time(order: Sequence[Node], curves: Curves) -> float:
     """The last time whose levels only serve to measure later ones against, or 0.
 
-    A line that starts then leaves a forward-starting note's strike alone, so that its barriers are
+    A ray that starts then leaves a forward-starting note's strike alone, so that its barriers are
     as plain as those of a note struck today. `order` has each node after its arguments.
     """
     settled: dict[Node, float] = {}  # the first time that any branch of the node needs

@@ -8,15 +8,15 @@ from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
+from payoffdsl.analysis.events import coupon_clauses
+from payoffdsl.analysis.what_if import FlatPaths, levels_in
 from payoffdsl.base.errors import Collector, Span
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.ops import Op, Watching
 from payoffdsl.graph.walk import leaves, moving_levels, postorder, rewrite
-from payoffdsl.product.events import coupon_clauses
 from payoffdsl.product.notional import notional_of
-from payoffdsl.product.payoff import Compared, Payoff
+from payoffdsl.product.payoff import Compared, Payoff, payments_of
 from payoffdsl.product.values import entries
-from payoffdsl.product.what_if import FlatPaths, levels_in, payments_of
 
 _DAY = datetime.timedelta(1)
 _OUTWARD = (1e-9, 0.03, 0.1, 0.2, 0.35, 0.55, 0.8, 1.2, 2.0, 3.0)  # moves of a share's log

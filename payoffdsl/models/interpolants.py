@@ -1,4 +1,4 @@
-"""A rising function along the line, known at a few points, and its inverse.
+"""A rising function along the ray, known at a few points, and its inverse.
 
 Between the points it is Gregory and Delbourgo's rational quadratic, with a cubic spline's slopes.
 That rises whatever the points are, and its inverse is a quadratic's root.
@@ -112,31 +112,31 @@ def _inverse(points: Points, table: Sequence[Node], value: Node) -> Node:
     return u.clamp(-2 * FAR, 2 * FAR)
 
 
-class Warp:
-    """Positions are given as distances from the path's own, as everywhere on the line."""
+class Interpolant:
+    """Positions are given as distances from the path's own, as everywhere on the ray."""
 
     def __init__(
         self,
         points: Points,
         values: Sequence[Node],
         position: Node,
-        eased: Callable[[Node], Node] | None = None,
-        uneased: Callable[[Node], Node] = _same,
+        straightened: Callable[[Node], Node] | None = None,
+        unstraightened: Callable[[Node], Node] = _same,
     ) -> None:
-        """It is `eased` values that are interpolated."""
+        """It is `straightened` values that are interpolated."""
         self.points = points
         self.position = position
-        self.eased = eased or _same
-        self.uneased = uneased
-        self._values = [eased(value) for value in values] if eased else values
+        self.straightened = straightened or _same
+        self.unstraightened = unstraightened
+        self._values = [straightened(value) for value in values] if straightened else values
         self._table = _table(points, self._values)
 
     def at(self, distance: Node) -> Node:
         u = distance + self.position
         if u.op == Op.CONST and u.value in self.points:
-            return self.uneased(self._values[self.points.index(u.value)])
-        return self.uneased(_value_at(self.points, self._table, u))
+            return self.unstraightened(self._values[self.points.index(u.value)])
+        return self.unstraightened(_value_at(self.points, self._table, u))
 
     def root(self, value: Node) -> Node:
         """The distance at which the function has this value."""
-        return _inverse(self.points, self._table, self.eased(value)) - self.position
+        return _inverse(self.points, self._table, self.straightened(value)) - self.position

@@ -69,7 +69,7 @@ def _in_double_precision(kernel: NumpyKernel, rows: Sequence[Any]) -> list[Any]:
 _KEPT_CONDITIONS: dict[Hashable, list[Any]] = {}
 
 
-class Script:
+class TrainingFormulas:
     """The nodes of all decisions, as the NumPy engine's operations."""
 
     def __init__(self, decisions: Sequence[Decision], price: Node, simulation: Simulation) -> None:
@@ -131,8 +131,8 @@ class Script:
 
     def simulate(self, known: Known) -> dict[Node, Any]:
         """Each of the `simulated` formulas, on the paths and then on the nudged ones."""
-        direction = self.simulation.drivers.line(known)[0]
-        aimed = known.bumped({f"line.{k}": float(x) for k, x in enumerate(direction)})
+        direction = self.simulation.drivers.ray(known)[0]
+        aimed = known.bumped({f"ray.{k}": float(x) for k, x in enumerate(direction)})
         for_conditions = self._conditions.program.bind(aimed)
         for_formulas = self._formulas.program.bind(aimed)
         levels_key, blocks = self.levels.blocks(aimed, self.paths, known.origin is not None)

@@ -1,7 +1,7 @@
-"""Turns roots in a warp's values into distances along the line.
+"""Turns roots in an interpolant's values into distances along the ray.
 
-A warp rises, so the greatest of many roots on it is its inverse at the greatest of their values.
-A daily barrier then needs one inverse for each warp, and not one for each day.
+An interpolant rises, so the greatest of many roots on it is its inverse at the greatest of their values.
+A daily barrier then needs one inverse for each interpolant, and not one for each day.
 """
 
 from __future__ import annotations
@@ -13,36 +13,36 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import merged
 from payoffdsl.graph.walk import Recursion, postorder
-from payoffdsl.models.warps import Warp
+from payoffdsl.models.interpolants import Interpolant
 
 
-def warped(value: Node, warp: Warp | None) -> Node:
-    """The distance at which `warp` has this value. It is worked out once roots are merged."""
-    return value.graph.intern(Op.ROOT, (value,), warp) if warp else value
+def deferred_inverse(value: Node, interpolant: Interpolant | None) -> Node:
+    """The distance at which `interpolant` has this value. It is worked out once roots are merged."""
+    return value.graph.intern(Op.ROOT, (value,), interpolant) if interpolant else value
 
 
-def unwarper(ends: Collection[Node]) -> Recursion[Node, Node]:
+def inverter(ends: Collection[Node]) -> Recursion[Node, Node]:
     """For the given ends of intervals, and for what they are the least or the greatest of."""
     merges = postorder(ends, lambda node: node.op in (Op.MIN, Op.MAX))
     uses = Counter([*ends, *(arg for node in merges for arg in node.args)])
 
     def step(end: Node) -> Generator[Node, Node, Node]:
         if end.op == Op.ROOT:
-            warp: Warp = end.value
-            return warp.root(end.args[0])
+            interpolant: Interpolant = end.value
+            return interpolant.root(end.args[0])
         if end.op not in (Op.MIN, Op.MAX):
             return end
-        by_warp: dict[Warp, list[Node]] = defaultdict(list)
+        by_interpolant: dict[Interpolant, list[Node]] = defaultdict(list)
         distances, pending = [], list(end.args)
         while pending:
             part = pending.pop()
             if uses[part] == 1 and part.op == end.op:
                 pending += part.args
             elif uses[part] == 1 and part.op == Op.ROOT:
-                by_warp[part.value].append(part.args[0])
+                by_interpolant[part.value].append(part.args[0])
             else:
                 distances.append((yield part))
-        distances += [x.root(merged(end.op, values[::-1])) for x, values in by_warp.items()]
+        distances += [x.root(merged(end.op, values[::-1])) for x, values in by_interpolant.items()]
         return merged(end.op, distances[::-1])
 
     return Recursion(step)

@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from payoffdsl.base.errors import Collector, error
-from payoffdsl.base.sheets import heading_key, is_blank
-from payoffdsl.market.entries import Entry
-from payoffdsl.market.strikes import delta_of
+from payoffdsl.vendors.entries import Entry
+from payoffdsl.vendors.sheets import heading_key, is_blank
+from payoffdsl.vendors.strikes import delta_of
 
 _SPREAD = re.compile(
     r"(\d\d?) ?(?:d|delta)? ?(rr|bf|fly|str|risk reversal|butterfly)|(rr|bf|fly|str) ?(\d\d?) ?d?"

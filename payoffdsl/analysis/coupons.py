@@ -10,9 +10,9 @@ import statistics
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
+from payoffdsl.analysis.what_if import FlatPaths
 from payoffdsl.base.errors import Collector, Span
 from payoffdsl.graph.exact import Number
-from payoffdsl.product.what_if import FlatPaths
 
 _NAMES = re.compile("coupon|cpn|rate|gain|interest|premium|bonus|yield", re.I)
 _MOVES = (1e-9, 0.2, -0.2)  # the first on which the coupon is paid will do

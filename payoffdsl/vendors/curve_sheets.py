@@ -13,8 +13,8 @@ from typing import Any
 
 from payoffdsl.base import spellings, tenors
 from payoffdsl.base.errors import Collector, error
-from payoffdsl.base.sheets import Place, Row, Sheet, column_named, heading_key, is_blank, text_at
-from payoffdsl.market.entries import Entry, cell_entry
+from payoffdsl.vendors.entries import Entry, cell_entry
+from payoffdsl.vendors.sheets import Place, Row, Sheet, column_named, heading_key, is_blank, text_at
 
 _WHEN = (
     "ex date", "ex dividend date", "ex eff date", "exdate", "maturity", "maturity date", "expiry",

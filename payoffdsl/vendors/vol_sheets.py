@@ -13,11 +13,11 @@ from fractions import Fraction
 
 from payoffdsl.base import spellings, tenors
 from payoffdsl.base.errors import error
-from payoffdsl.base.sheets import Place, Row, Sheet, column_named, heading_key, is_blank, text_at
 from payoffdsl.base.spellings import exact_number
-from payoffdsl.market.entries import Entry, cell_entry
-from payoffdsl.market.raw_quotes import RawQuote, spread_of
-from payoffdsl.market.strikes import delta_of, is_strike
+from payoffdsl.vendors.entries import Entry, cell_entry
+from payoffdsl.vendors.raw_quotes import RawQuote, spread_of
+from payoffdsl.vendors.sheets import Place, Row, Sheet, column_named, heading_key, is_blank, text_at
+from payoffdsl.vendors.strikes import delta_of, is_strike
 
 _UNITS = {"d": ("days", "dte"), "m": ("months",), "y": ("t", "years", "year", "ttm", "tte", "time")}
 _EXPIRIES = (

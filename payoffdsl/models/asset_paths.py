@@ -1,0 +1,245 @@
+"""One underlying's coordinates over the time grid, on the path itself and along the ray.
+
+Until its first turn a coordinate is affine along the ray. After that it is known at a few points of
+the ray, where the turns are replayed, and an interpolant joins those.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+from payoffdsl.graph.nodes import Node
+from payoffdsl.graph.subroutines import in_runs, subroutine
+from payoffdsl.models.interpolants import Interpolant
+from payoffdsl.models.levels import AnchorLink, Level, Track
+from payoffdsl.models.motion import Motion
+from payoffdsl.models.ray import Ray
+from payoffdsl.models.replay_points import FIRST_POINTS, Points
+from payoffdsl.models.transforms import AssetTransform, Moment, StepMap
+
+_MOST_WITH_OWN_INTERPOLANTS = (
+    3  # days; sharing an interpolant among so few would save little, and adds an error
+)
+_MOST_TRIAL_STEPS = 8  # on which replay points are tried; more would cost time and choose alike
+_CHORD_ENDS = (
+    1.2  # an interpolant's usual slope is that of its chord from this far below 0 to above it
+)
+
+
+class _Point(NamedTuple):
+    """Both are summed since the long step's start. In the first long step, `offset` is the coordinate itself."""
+
+    long_step: int
+    time: float
+    offset: Node
+    slope: Node
+
+
+def _identity(coordinate: Node) -> Node:
+    return coordinate
+
+
+@subroutine
+def _replayed(
+    points: Points,
+    starts: Sequence[Node],
+    offset: Node,
+    slope: Node,
+    position: Node,
+    step_map: Callable[..., Node],
+    *arguments: object,
+) -> Sequence[Node]:
+    """At each point u of the ray: the turn of start + offset + slope × (u − position)."""
+    middle = offset - slope * position
+    pairs = zip(starts, points, strict=True)
+    return [step_map(start + (middle + slope * u), *arguments) for start, u in pairs]
+
+
+@subroutine
+def _link(
+    points: Points, coordinates: Sequence[Node], offset: Node, slope: Node, position: Node
+) -> Sequence[Node]:
+    """The ray moves a day a little more or less than its anchor, whose these are. That little is
+    taken to follow the interpolant: an error of the two's product, with opposite signs on either side."""
+    low, middle, high = (
+        min(range(len(points)), key=lambda k: abs(points[k] - u))
+        for u in (-_CHORD_ENDS, 0, _CHORD_ENDS)
+    )
+    chord = (coordinates[high] - coordinates[low]) / (points[high] - points[low])
+    flatness = 1 / chord.max(slope * 1.05).max(1e-9)
+    lever = points[middle] - position - flatness * coordinates[middle]
+    return AnchorLink(lever, flatness, offset + slope * lever, 1 - slope * flatness)
+
+
+class AssetPath:
+    """Point 0 is today, and point i is the end of step i − 1."""
+
+    def __init__(
+        self,
+        transform: AssetTransform,
+        ray: Ray,
+        motion: Motion,
+        decisions: Collection[float],
+        choose: Callable[[Callable[[], Sequence[Node]]], Points],
+    ) -> None:
+        """`choose` gives the points of the ray that would do to interpolate the nodes that it is
+        offered, which it need not ask for."""
+        self.transform = transform
+        self.ray = ray
+        self._choose = choose
+        self.zero = transform.curves.graph.zero
+        self.variances = [
+            x.variance for x in motion.increments
+        ]  # of the coordinate, over each step
+        self._points = [_Point(0, 0.0, transform.start(), self.zero)]
+        self._long_step_ends: list[_Point] = []
+        self._sum(motion, decisions)
+        # The coordinate at the start of each long step: on the path itself, and at each replay point.
+        self._starts = [self.zero]
+        self._replayed_starts: list[Sequence[Node]] = []
+        self._interpolant = functools.cache(self._interpolant_of)
+        self._link = functools.cache(self._link_to)
+
+    def _sum(self, motion: Motion, decisions: Collection[float]) -> None:
+        """In runs of steps. None passes a decision, which must not seem to read later normals."""
+        stops = {*self.transform.edges, *decisions, self.ray.start, motion.increments[-1].step.end}
+        counts = [k for k, x in enumerate(motion.increments, 1) if x.step.end in stops]
+        between_stops = itertools.starmap(range, itertools.pairwise([0, *counts]))
+        for steps in itertools.chain.from_iterable(map(in_runs, between_stops)):
+            long_step, _, offset, slope = self._opening(steps.start)
+            if long_step > len(self._long_step_ends):
+                self._long_step_ends.append(self._points[-1])
+            offsets = motion.offsets(steps, offset)
+            slopes = motion.slopes(steps, slope, self.ray.weights)
+            for index, *sums in zip(steps, offsets, slopes, strict=True):
+                self._points.append(_Point(long_step, motion.increments[index].step.end, *sums))
+
+    def _opening(self, step: int) -> _Point:
+        """A step's start, seen from within the step's own long step."""
+        point = self._points[step]
+        ends_a_long_step = point.time == self.transform.edges[point.long_step + 1]
+        return (
+            _Point(point.long_step + 1, point.time, self.zero, self.zero)
+            if ends_a_long_step
+            else point
+        )
+
+    def close(self, index: int) -> Level:
+        return self._level(self._points[index], index)
+
+    def ends(self, step: int) -> tuple[Level, Level]:
+        """Of a step, on one interpolant, and before any cash that falls due at its end."""
+        start, end = self._opening(step), self._points[step + 1]
+        return self._level(start, step + 1), self._level(end, step + 1, before_cash=True)
+
+    def central_move(self, step: int, position: Node) -> Node:
+        """The step's change of coordinate, were the path in the middle of the ray."""
+        start, end = self._opening(step), self._points[step + 1]
+        return end.offset - start.offset - (end.slope - start.slope) * position
+
+    def _level(self, point: _Point, index: int, before_cash: bool = False) -> Level:
+        return Level(
+            self.transform,
+            Moment(point.long_step, point.time, before_cash),
+            functools.partial(self._coordinate, point),
+            point.time > self.ray.start,
+            functools.partial(self._track, point, index),
+        )
+
+    def _is_interpolated(self, long_step: int) -> bool:
+        return self.transform.edges[long_step] > self.ray.start
+
+    def _coordinate(self, point: _Point) -> Node:
+        """On the path itself."""
+        starts = self._starts
+        for end in self._long_step_ends[len(starts) - 1 : point.long_step]:
+            starts.append(self.transform.step_map(end.long_step)(starts[-1] + end.offset))
+        return starts[point.long_step] + point.offset
+
+    def _replay(self, point: _Point, step_map: StepMap) -> Sequence[Node]:
+        """At each replay point, once the long steps before its own have been replayed."""
+        starts = self._replayed_starts[point.long_step]
+        moves = point.offset, point.slope, self.ray.position
+        return _replayed(self.replay_points, starts, *moves, step_map.function, *step_map.arguments)
+
+    def _coordinates(self, point: _Point) -> Sequence[Node]:
+        """At each replay point."""
+        starts = self._replayed_starts
+        if not starts:
+            starts.append([self.zero] * len(self.replay_points))
+        for end in self._long_step_ends[len(starts) - 1 : point.long_step]:
+            starts.append(self._replay(end, self.transform.step_map(end.long_step)))
+        return self._replay(point, StepMap(_identity, ()))
+
+    @functools.cached_property
+    def replay_points(self) -> Points:
+        ends = [
+            end
+            for end in (*self._long_step_ends, self._points[-1])
+            if self._is_interpolated(end.long_step)
+        ]
+        ends = ends[:: -math.ceil(len(ends) / _MOST_TRIAL_STEPS) or 1]
+        return (
+            self._choose(functools.partial(self._straightened_coordinates, ends))
+            if ends
+            else FIRST_POINTS
+        )
+
+    def _straightened_coordinates(self, points: Sequence[_Point]) -> list[Node]:
+        return [
+            self.transform.straightened(point.long_step, self._coordinate(point))
+            for point in points
+        ]
+
+    @functools.cached_property
+    def _anchors(self) -> list[int]:
+        """For each point, the one whose interpolant it uses. Days that the ray moves alike share one."""
+        groups: dict[object, list[int]] = defaultdict(list)
+        for index, point in enumerate(self._points):
+            is_inside = point.time < self.transform.edges[point.long_step + 1]
+            if (
+                is_inside
+                and point.time in self.ray.knots
+                and self._is_interpolated(point.long_step)
+            ):
+                band = math.log(point.time - self.ray.start) // self.ray.sharing
+                groups[point.long_step, band].append(index)
+        anchors = list(range(len(self._points)))
+        for members in groups.values():
+            for index in members if len(members) > _MOST_WITH_OWN_INTERPOLANTS else ():
+                anchors[index] = members[len(members) // 2]
+        return anchors
+
+    def _interpolant_of(self, index: int) -> Interpolant:
+        point, transform = self._points[index], self.transform
+        straightened = (
+            functools.partial(transform.straightened, point.long_step)
+            if transform.straightens
+            else None
+        )
+        unstraightened = functools.partial(transform.unstraightened, point.long_step)
+        return Interpolant(
+            self.replay_points,
+            self._coordinates(point),
+            self.ray.position,
+            straightened,
+            unstraightened,
+        )
+
+    def _link_to(self, index: int) -> AnchorLink:
+        anchor = self._points[index]
+        moves = anchor.offset, anchor.slope, self.ray.position
+        return AnchorLink(*_link(self.replay_points, self._coordinates(anchor), *moves))
+
+    def _track(self, point: _Point, index: int) -> Track:
+        if not self._is_interpolated(point.long_step):
+            return Track(self._coordinate(point), point.slope, None)
+        anchor = self._anchors[index]
+        if point == self._points[anchor]:
+            return Track(self.zero, self.zero + 1, self._interpolant(anchor))
+        return Track(point.offset, point.slope, self._interpolant(anchor), self._link(anchor))
