@@ -15,6 +15,8 @@ Number = Fraction | float
 _LARGEST = 10.0**limits.DIGITS.most
 # Daily compounding would otherwise grow a fraction's digits without end.
 _MOST_BITS = 4000
+# A fraction this short is below 2^900, which is within the limit, so it skips the slower check.
+_SAFE_BITS = 900
 
 
 def _bits(x: Fraction) -> int:
@@ -29,6 +31,7 @@ def _power(base: Number, exponent: Number) -> Number:
 
 
 def _square_root(x: Number) -> Number:
+    """Exact for the square of a fraction."""
     if isinstance(x, Fraction) and x >= 0:
         root = Fraction(math.isqrt(x.numerator), math.isqrt(x.denominator))
         if root * root == x:
@@ -41,7 +44,7 @@ def _round_half_away(x: Number) -> Number:
 
 
 def horner(x: Any, *coefficients: Any) -> Any:
-    """For any kind of number. Coefficients run from the constant term up."""
+    """A polynomial at x, for any kind of number. Coefficients run from the constant term up."""
     result = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         result = result * x + coefficient
@@ -53,6 +56,7 @@ def _no_value(position: Number) -> Number:
 
 
 def _operation(op: Op) -> Callable[..., Any] | None:
+    """None for a leaf or a part of a call, whose value does not follow from its arguments alone."""
     match op:
         case Op.ADD:
             return operator.add
@@ -121,7 +125,7 @@ def apply(op: Op, values: Sequence[Any]) -> Any:
     except ValueError as cause:
         raise ArithmeticError(op) from cause
     if type(result) is Fraction:
-        if _bits(result) < 900:
+        if _bits(result) < _SAFE_BITS:
             return result
         if _bits(result) > _MOST_BITS:
             result = float(result)

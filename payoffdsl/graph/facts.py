@@ -2,87 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable
 from typing import Any, TypeVar
 
-from payoffdsl.base import limits
-from payoffdsl.base.errors import PayoffError, error
-from payoffdsl.graph import exact
-from payoffdsl.graph.derived import Derivation, Derived, Deriver
+from payoffdsl.base.errors import PayoffError
 from payoffdsl.graph.exact import Number
+from payoffdsl.graph.known import DOMAIN_FAULTS, Known
 from payoffdsl.graph.nodes import Node
-from payoffdsl.graph.ops import CALLING, Op
-from payoffdsl.graph.subroutines import evaluated
+from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, leaves
 
+__all__ = ["DOMAIN_FAULTS", "Facts", "Known"]
+
 T = TypeVar("T", bound=Hashable)
-V = TypeVar("V")
-
-DOMAIN_FAULTS = {
-    Op.DIV: "this divides by zero",
-    Op.LOG: "this takes the log of a number that is not positive",
-    Op.SQRT: "this takes the square root of a negative number",
-    Op.POW: "this raises a negative number to a fractional power, or zero to a negative one",
-    Op.MISSING: "this reads an entry that the list does not have",
-}
-
-
-class Known:
-    """Exact values of path-independent nodes, for one set of inputs."""
-
-    def __init__(
-        self, inputs: Mapping[str, Number], origin: Known | None = None, is_bumped: bool = False
-    ) -> None:
-        """These inputs may be those of `origin` moved: for a ladder, or `is_bumped` for a Greek."""
-        self.inputs, self.origin, self.is_bumped = inputs, origin, is_bumped
-        self._values = Recursion(self._evaluate)
-        self._results: dict[object, Any] = {}
-
-    @property
-    def root(self) -> Known:
-        """The inputs as they were before any move."""
-        return self.origin.root if self.origin else self
-
-    def bumped(self, changes: Mapping[str, Number]) -> Known:
-        return Known({**self.inputs, **changes}, self, is_bumped=True) if changes else self
-
-    def once(self, key: object, work: Callable[[Known], V]) -> V:
-        if key not in self._results:
-            self._results[key] = work(self)
-        result: V = self._results[key]
-        return result
-
-    def derivation(self, deriver: Deriver) -> Derivation:
-        return self.once(deriver, deriver.derive)
-
-    def __call__(self, node: Node) -> Any:
-        if isinstance(node.value, Derived):
-            return float(self.derivation(node.value.deriver).values[node.value.row])
-        return node.value if node.op == Op.CONST else self._values(node)
-
-    def _evaluate(self, node: Node) -> Generator[Node, Any, Any]:
-        if isinstance(node.value, Node):
-            return (yield node.value)
-        if isinstance(node.value, Derived):
-            return self(node)
-        if not node.args:
-            return node.value if node.op == Op.CONST else self.inputs[node.value]
-        if node.op == Op.SELECT:
-            return (yield node.args[1 if (yield node.args[0]) else 2])
-        values = []
-        for arg in node.args:
-            values.append((yield arg))
-        if node.op in CALLING:
-            return evaluated(node, values, exact.OPERATIONS)
-        try:
-            return exact.apply(node.op, values)
-        except ArithmeticError as cause:
-            origin = node.graph.origins.get(node)
-            span = origin.span if origin else None
-            if isinstance(cause, OverflowError):
-                raise limits.DIGITS.exceeded(span) from None
-            when = f" on {origin.day}" if origin and origin.day else ""
-            raise error(DOMAIN_FAULTS[node.op] + when, span) from None
 
 
 class Facts:
@@ -106,6 +38,7 @@ class Facts:
         return answer
 
     def hold_for(self, known: Known) -> bool:
+        """Whether other inputs give the same answer to every question asked so far."""
         try:
             answers = list(self._answers.values())  # another thread may be asking more
             return all(question(known) == answer for question, answer in answers)
@@ -153,16 +86,19 @@ class Facts:
             return min(low, 0), max(high, 0)
         if node.op not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.MIN, Op.MAX, Op.SELECT):
             return -1, 1
-        (a, b), (c, d) = (yield node.args[-2]), (yield node.args[-1])
+        # Interval arithmetic on signs: one operand's lie from a to b, and the other's from c to d.
+        a, b = yield node.args[-2]
+        c, d = yield node.args[-1]
         match node.op:
-            case Op.MUL if node.args[0] is node.args[1]:
-                return int(a == b != 0), 1
+            case Op.MUL if node.args[0] is node.args[1]:  # a square
+                is_never_zero = a == b and a != 0
+                return int(is_never_zero), 1
             case Op.MUL | Op.DIV:
                 corners = (a * c, a * d, b * c, b * d)
                 return min(corners), max(corners)
             case Op.MIN:
                 return min(a, c), min(b, d)
-            case Op.MAX if node.args[1] is -node.args[0]:
+            case Op.MAX if node.args[1] is -node.args[0]:  # an absolute value
                 return 0, 1
             case Op.MAX:
                 return max(a, c), max(b, d)
@@ -170,7 +106,10 @@ class Facts:
                 return min(a, c), max(b, d)
             case Op.SUB:
                 c, d = -d, -c
-        return (-1 if min(a, c) < 0 else max(a, c)), (1 if max(b, d) > 0 else min(b, d))
+        # In a sum, a term that can be negative may outweigh the other; and so may a positive one.
+        lowest = -1 if min(a, c) < 0 else max(a, c)
+        highest = 1 if max(b, d) > 0 else min(b, d)
+        return lowest, highest
 
 
 def _sign(value: Number) -> int:

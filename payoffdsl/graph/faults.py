@@ -11,16 +11,22 @@ from payoffdsl.graph.walk import postorder
 
 
 def _outside_domain(node: Node, facts: Facts) -> Node:
-    graph, x = node.graph, node.args[-1 if node.op == Op.DIV else 0]
-    low, high = facts.sign_range(x)
-    negative = graph.false if low >= 0 else graph.true if high < 0 else ~x.test(0)
-    zero = graph.const(low == 0) if low == high else x.test(0) & graph.zero.test(x)
+    """The condition under which this operation has no value, though its arguments have."""
+    graph = node.graph
+    operand = node.args[1] if node.op == Op.DIV else node.args[0]
+    low, high = facts.sign_range(operand)
+    if low >= 0:
+        negative = graph.false
+    elif high < 0:
+        negative = graph.true
+    else:
+        negative = ~operand.test(0)
+    zero = graph.const(low == 0) if low == high else operand.test(0) & graph.zero.test(operand)
     if node.op == Op.POW:
         least_power = facts.sign_range(node.args[1])[0]
         return negative | zero if least_power < 0 else negative
-    return {Op.DIV: zero, Op.LOG: negative | zero, Op.SQRT: negative, Op.MISSING: graph.true}[
-        node.op
-    ]
+    outside = {Op.DIV: zero, Op.LOG: negative | zero, Op.SQRT: negative, Op.MISSING: graph.true}
+    return outside[node.op]
 
 
 def fault_code(graph: Graph, roots: Sequence[Node], facts: Facts) -> tuple[Node, list[Node]]:
@@ -31,12 +37,13 @@ def fault_code(graph: Graph, roots: Sequence[Node], facts: Facts) -> tuple[Node,
     suspects: list[Node] = []
     codes: dict[Node, Node] = {}
 
-    def worst(found: Sequence[Node]) -> Node:
+    def worst(candidates: Sequence[Node]) -> Node:
         result = graph.zero
-        for code in found:
-            result = (
-                code if result is graph.zero else result if code is graph.zero else result.max(code)
-            )
+        for code in candidates:
+            if result is graph.zero:
+                result = code
+            elif code is not graph.zero:
+                result = result.max(code)
         return result
 
     for node in postorder(roots, lambda node: node.flags & CHECKED):
@@ -44,15 +51,18 @@ def fault_code(graph: Graph, roots: Sequence[Node], facts: Facts) -> tuple[Node,
         if node.op == Op.SELECT:
             inner = [inner[0], node.args[0].select(inner[1], inner[2])]
         elif node.op == Op.AND:
-            (a, b), (x, y) = node.args, inner
+            # A fault on one side matters if the other side is true, or has a fault too.
+            left, right = node.args
+            left_code, right_code = inner
             inner = [
-                b.select(x, 0),
-                a.select(y, 0),
-                graph.zero if graph.zero in inner else x.min(y),
+                right.select(left_code, 0),
+                left.select(right_code, 0),
+                graph.zero if graph.zero in inner else left_code.min(right_code),
             ]
         codes[node] = worst(inner)
         if node.value == "checked":
             suspects.append(node)
-            own = _outside_domain(node, facts).select(len(suspects), 0)
-            codes[node] = codes[node].test(1).select(codes[node], own)
+            code_here = _outside_domain(node, facts).select(len(suspects), 0)
+            # A fault in an argument is the cause, so it is the one to report.
+            codes[node] = codes[node].test(1).select(codes[node], code_here)
     return worst([codes.get(root, graph.zero) for root in roots]), suspects

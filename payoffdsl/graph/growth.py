@@ -1,4 +1,9 @@
-"""How fast a node can grow with the levels in it."""
+"""How fast a node can grow with the levels in it, which says how far into the tails to sample.
+
+A node f has growth (up, down) if, roughly, for large levels S and some constant C,
+
+    −C × S^down ≤ f ≤ C × S^up.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +14,7 @@ from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion
 
-# It stays below a multiple of the levels to the first power, and above minus one to the second.
-Growth = tuple[float, float]
+Growth = tuple[float, float]  # (up, down)
 
 
 def growth_of(roots: Sequence[Node], facts: Facts) -> float:
@@ -24,7 +28,8 @@ def growth_of(roots: Sequence[Node], facts: Facts) -> float:
         parts = []
         for arg in node.args:
             parts.append((yield arg))
-        (up, down), (other_up, other_down) = parts[0], parts[-1]
+        up, down = parts[0]
+        other_up, other_down = parts[-1]
         match node.op:
             case Op.SUB:
                 return max(up, other_down), max(down, other_up)
@@ -38,16 +43,20 @@ def growth_of(roots: Sequence[Node], facts: Facts) -> float:
                 return up * abs(float(facts.peek(node.args[1]))), 0
             case Op.EXP | Op.POW:
                 return 1, 0
-            case Op.MUL | Op.DIV if any(
-                not arg.flags & LEVEL for arg in node.args[node.op == Op.DIV :]
-            ):
-                scale = node.args[1] if not node.args[1].flags & LEVEL else node.args[0]
-                grown = up + other_up, down + other_down
-                return grown if facts.sign_range(scale)[0] >= 0 else (grown[1], grown[0])
             case Op.MUL | Op.DIV:
+                left, right = node.args
+                is_scaled = not right.flags & LEVEL or (
+                    node.op == Op.MUL and not left.flags & LEVEL
+                )
+                if is_scaled:
+                    scale = left if right.flags & LEVEL else right
+                    grown = up + other_up, down + other_down
+                    return grown if facts.sign_range(scale)[0] >= 0 else (grown[1], grown[0])
                 sizes = max(up, down), max(other_up, other_down)
+                # A quotient grows as its divisor falls, so it counts as at least linear.
                 size = sum(sizes) if node.op == Op.MUL else max(*sizes, 1)
-                return size, size * (facts.sign_range(node)[0] < 0)
+                can_be_negative = facts.sign_range(node)[0] < 0
+                return size, (size if can_be_negative else 0)
         return max(part[0] for part in parts), max(part[1] for part in parts)
 
     growth = Recursion(step)

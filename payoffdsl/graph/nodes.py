@@ -13,9 +13,17 @@ from payoffdsl.base.errors import Span
 from payoffdsl.graph import exact
 from payoffdsl.graph.ops import Op
 
-# What a node depends on, inherited from its arguments.
-RANDOM, LEVEL, DISCOUNT, NORMAL, INPUT, JUMP, CHECKED, ROUNDED, DERIVED = (1 << k for k in range(9))
-CHOSEN = 1 << 9
+# Flags say what a node depends on. It inherits those of its arguments.
+RANDOM = 1 << 0  # anything that differs from path to path
+LEVEL = 1 << 1  # a future level, which a model has still to replace
+DISCOUNT = 1 << 2  # likewise a discount factor
+NORMAL = 1 << 3  # one of the path's normals
+INPUT = 1 << 4  # an input that gets a sensitivity
+JUMP = 1 << 5  # a comparison whose answer depends on the path
+CHECKED = 1 << 6  # an operation that may leave its domain, such as a user's division
+ROUNDED = 1 << 7  # a rounding
+DERIVED = 1 << 8  # an operation that must be spelt out before an engine sees it
+CHOSEN = 1 << 9  # the use of a right
 PLACEHOLDER = LEVEL | DISCOUNT
 _OWN_FLAGS = {
     Op.LEVEL: RANDOM | LEVEL,
@@ -37,13 +45,15 @@ Operand: TypeAlias = "Node | float | Fraction"
 
 @dataclass(frozen=True)
 class Origin:
-    """The place in the file, and the date, that a node was first built for."""
+    """The span of the file, and the date, that a node was first built for."""
 
     span: Span
     day: datetime.date | None
 
 
 class Node:
+    """One operation on earlier nodes. Python's operators build further ones, in the same graph."""
+
     __slots__ = ("args", "flags", "graph", "op", "serial", "value")
 
     def __init__(self, graph: Graph, op: Op, args: tuple[Node, ...], value: Any, flags: int):
@@ -131,10 +141,14 @@ class Node:
         return self.max(-self)
 
     def held(self) -> Node:
-        """The same value with no sensitivity, by way of a floor far below the last digit."""
+        """The same value with no sensitivity, by way of a floor far below the last digit.
+
+        Scaling by a power of 2 is exact. With 2^80, nothing above 2^−28 in size is changed at all.
+        """
         return self.graph.make(Op.STEP, self * 2.0**80) * 2.0**-80
 
     def test(self, other: Operand) -> Node:
+        """`>=`, for a formula that is continuous across it, so that it needs no boundary term."""
         return self.graph.make(Op.TEST, self, self.graph.lift(other))
 
     def select(self, then: Operand, otherwise: Operand) -> Node:
@@ -142,14 +156,19 @@ class Node:
 
 
 class Graph:
+    """Makes nodes, and keeps them so that the same expression is never made twice."""
+
     def __init__(self) -> None:
         self.nodes: dict[tuple[object, ...], Node] = {}
         self.origins: dict[Node, Origin] = {}
         self._numbers: dict[object, Node] = {}  # spares making a fraction each time
-        self.true, self.false = self.const(True), self.const(False)
-        self.zero, self.one = self.const(0), self.const(1)
+        self.true = self.const(True)
+        self.false = self.const(False)
+        self.zero = self.const(0)
+        self.one = self.const(1)
 
     def intern(self, op: Op, args: tuple[Node, ...], value: Any = None) -> Node:
+        """The node for exactly this operation, with no simplifying."""
         key = (op, args, value, type(value))
         node = self.nodes.get(key)
         if node is None:
@@ -173,6 +192,7 @@ class Graph:
             return self.intern(Op.CONST, (), value)
         node = self._numbers.get(value)
         if node is None:
+            # Past 2^53 every float is whole, whatever number it stands for.
             whole = isinstance(value, int) or (-(2**53) < value < 2**53 and value == int(value))
             node = self.intern(Op.CONST, (), Fraction(int(value)) if whole else float(value))
             self._numbers[value] = node
@@ -276,6 +296,7 @@ class Graph:
         return self.intern(Op.SELECT, (condition, a, b))
 
     def _select_condition(self, condition: Node, a: Node, b: Node) -> Node:
+        """A choice between two conditions, written with `and`, `or` and `not`."""
         for when, one, other in ((condition, a, b), (~condition, b, a)):
             if one is self.true:
                 return when | other
@@ -296,16 +317,17 @@ class Graph:
 
     def dot(self, weights: Sequence[Node], values: Sequence[Node]) -> Node:
         pairs = [pair for pair in zip(weights, values, strict=True) if self.zero not in pair]
-        if len(pairs) < 3:
+        if len(pairs) < 3:  # so short a sum gains more from folding than from being one node
             return self.total(a * b for a, b in pairs)
         return self.intern(Op.DOT, tuple(node for pair in pairs for node in pair))
 
     def polynomial(self, coefficients: Sequence[Operand], x: Node) -> Node:
-        """Coefficients from the constant term up."""
+        """A polynomial in x. Its coefficients run from the constant term up."""
         return self.make(Op.POLYNOMIAL, x, *map(self.lift, coefficients))
 
 
 def _ordered(a: Node, b: Node) -> tuple[Node, Node]:
+    """The older first, so that a + b and b + a are one node."""
     return (a, b) if a.serial <= b.serial else (b, a)
 
 
@@ -314,13 +336,16 @@ def _other_arg(node: Node, arg: Node) -> Node:
 
 
 def _excess(total: Node, part: Node, depth: int = 3) -> Node | None:
-    """x such that total = part + x, if total is written that way."""
+    """x such that total = part + x, if total is written that way.
+
+    It looks through `depth` additions: enough for one branch of an `if`, and cheap for long sums.
+    """
     if total.op not in (Op.ADD, Op.SUB) or depth == 0 or part.static:
         return None
     a, b = total.args
     sides = ((a, b), (b, a)) if total.op == Op.ADD else ((a, b),)
     for inner, rest in sides:
-        found = total.graph.zero if inner is part else _excess(inner, part, depth - 1)
-        if found is not None:
-            return found + rest if total.op == Op.ADD else found - rest
+        excess = total.graph.zero if inner is part else _excess(inner, part, depth - 1)
+        if excess is not None:
+            return excess + rest if total.op == Op.ADD else excess - rest
     return None

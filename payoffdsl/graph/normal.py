@@ -1,6 +1,11 @@
-"""The normal distribution and its inverse as graph formulas, good to about 1e-11.
+"""The normal distribution Φ and its inverse as graph formulas, good to about 1e-11.
 
-They are plain arithmetic, so every engine runs the same formula.
+They are plain arithmetic, so every engine runs the same formula. For a ≥ 0 and p ≤ ½,
+
+    Φ(−a) = exp(−a²/2) × R(1 / (a + 4))
+    Φ⁻¹(p) = −Q((−log p)^¼)
+
+R and Q are so smooth in those variables that one polynomial serves for each.
 """
 
 from __future__ import annotations
@@ -16,8 +21,14 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.subroutines import subroutine
 
 FAR = 8.0  # standard deviations past which nothing is left to count
-_PEAK = 1 / math.sqrt(2 * math.pi)
+_PEAK = 1 / math.sqrt(2 * math.pi)  # the density at 0
+# The least chance that is inverted. It is just inside FAR, so that Φ undoes the inverse.
 _RAREST = NormalDist().cdf(-7.9)
+# The 4 in R's variable, which makes R nearly linear in it.
+_TAIL_SHIFT = 4
+# The degrees of R and Q. Each further one adds accuracy, and two operations to every use.
+_TAIL_DEGREE = 11
+_QUANTILE_DEGREE = 17
 
 
 class Fit:
@@ -32,18 +43,19 @@ class Fit:
     def __call__(self, x: Node) -> Node:
         x = x - self.middle
         # Even and odd powers apart: two short chains of operations overlap in the processor.
-        square, polynomial = x * x, x.graph.polynomial
-        even, odd = self.coefficients[::2], self.coefficients[1::2]
-        return polynomial(even, square) + x * polynomial(odd, square)
+        square = x * x
+        even = x.graph.polynomial(self.coefficients[::2], square)
+        odd = x.graph.polynomial(self.coefficients[1::2], square)
+        return even + x * odd
 
 
 @functools.cache
 def _tail_ratio() -> Fit:
     def ratio(t: float) -> float:
-        a = 1 / t - 4
+        a = 1 / t - _TAIL_SHIFT
         return math.erfc(a / math.sqrt(2)) / 2 * math.exp(a * a / 2)
 
-    return Fit(ratio, 1 / (4 + FAR), 1 / 4, 11)
+    return Fit(ratio, 1 / (_TAIL_SHIFT + FAR), 1 / _TAIL_SHIFT, _TAIL_DEGREE)
 
 
 @functools.cache
@@ -51,22 +63,23 @@ def _quantile() -> Fit:
     def depth(w: float) -> float:
         return -NormalDist().inv_cdf(math.exp(-(w**4)))
 
-    return Fit(depth, math.log(2) ** 0.25, (-math.log(_RAREST)) ** 0.25, 17)
+    return Fit(depth, math.log(2) ** 0.25, (-math.log(_RAREST)) ** 0.25, _QUANTILE_DEGREE)
 
 
 @subroutine
 def cdf(x: Node) -> Node:
-    """The polynomial is kept out of the reverse pass: the density carries the sensitivity."""
+    """Φ(x). The polynomial is kept out of the reverse pass: the density carries the sensitivity."""
     held = x.held()
     side = held.test(0).select(1, -1)
     a = (held * side).min(FAR)
     bell = (a * a * -0.5).exp()
-    value = (0.5 - bell * _tail_ratio()(1 / (a + 4))) * side + 0.5
+    value = (0.5 - bell * _tail_ratio()(1 / (a + _TAIL_SHIFT))) * side + 0.5
     return value + bell * _PEAK * (x - held)
 
 
 @subroutine
 def inverse_cdf(p: Node) -> Node:
+    """Φ⁻¹(p). The last term is zero, and carries the sensitivity: one over the density."""
     held = p.held()
     side = held.test(0.5).select(1, -1)
     tail = (0.5 - (held - 0.5) * side).max(_RAREST)

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 
 
 class Watching(NamedTuple):
+    """The period of a continuous watch, and which extreme it looks for."""
+
     start: datetime.date
     end: datetime.date
     side: int  # -1 for the lowest, and 1 for the highest

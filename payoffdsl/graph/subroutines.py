@@ -46,7 +46,7 @@ class Vector(Sequence[Node]):
     def __getitem__(self, index: int | slice) -> Node | list[Node]:
         chosen = range(self.size)[index]
         if isinstance(chosen, range):
-            return [self[each] for each in chosen]
+            return [self[entry] for entry in chosen]
         if self.node.op == Op.VECTOR:
             return self.node.args[chosen]
         return self.node.graph.intern(Op.ENTRY, (self.node,), chosen)
@@ -107,6 +107,7 @@ class Subroutine:
         return values[self.result]
 
     def call(self, arguments: Sequence[Node]) -> Node | Sequence[Node]:
+        """Adds a call to the caller's graph, and gives results shaped as the function's were."""
         node = arguments[0].graph.intern(Op.CALL, tuple(arguments), self)
         if self.order is None:
             return node
@@ -115,7 +116,7 @@ class Subroutine:
 
 
 def evaluated(node: Node, arguments: Sequence[Any], operations: Operations) -> Any:
-    """One step, for an engine that writes calls out."""
+    """A node's value from those of its arguments, for an engine that writes calls out."""
     if (operation := operations.get(node.op)) is not None:
         return operation(*arguments)
     if node.op == Op.CALL:
@@ -126,7 +127,7 @@ def evaluated(node: Node, arguments: Sequence[Any], operations: Operations) -> A
 
 
 def cost_of(node: Node) -> int:
-    """The operations that it stands for, with a call written out."""
+    """How many operations a node stands for, with a call written out."""
     if node.op == Op.CALL:
         return int(node.value.size)
     if node.op in (Op.DOT, Op.POLYNOMIAL):
@@ -146,6 +147,7 @@ def finished_after(steps: Sequence[Node], kept: Sequence[Node]) -> list[list[Nod
 
 
 def _shapes_and_nodes(arguments: Sequence[object]) -> tuple[tuple[Hashable, ...], list[Node]]:
+    """What picks the body for these arguments, and the nodes that are left to pass to it."""
     shapes: list[Hashable] = []
     nodes: list[Node] = []
     for argument in arguments:
@@ -161,7 +163,12 @@ def _shapes_and_nodes(arguments: Sequence[object]) -> tuple[tuple[Hashable, ...]
         else:
             shapes.append(argument)
             continue
-        constant = 0 if node is node.graph.zero else 1 if node is node.graph.one else None
+        if node is node.graph.zero:
+            constant = 0
+        elif node is node.graph.one:
+            constant = 1
+        else:
+            constant = None
         shapes.append(_Shape(size, True, constant))
         if constant is None:
             nodes.append(node)
@@ -189,7 +196,7 @@ def subroutine(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def in_runs(repetitions: range) -> Iterator[range]:
-    """Cut into the lengths that one call takes."""
+    """Cuts a range into runs, each of a length that one call takes."""
     for length in _RUN_LENGTHS:
         while len(repetitions) >= length:
             yield repetitions[:length]

@@ -14,11 +14,16 @@ _RISING = (Op.ADD, Op.MIN, Op.MAX, Op.AND, Op.EXP, Op.LOG, Op.SQRT, Op.ROUND, Op
 
 
 def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Trend]:
-    """A condition counts as rising if it can only turn true. A moving `select` has no trend."""
+    """Each node's trend, by the chain rule on signs, given the trend of each leaf.
+
+    A condition counts as rising if it can only turn true. A moving `select` has no trend.
+    """
 
     def sign(node: Node) -> Trend:
         low, high = facts.sign_range(node)
-        return 1 if low >= 0 else -1 if high <= 0 else None
+        if low >= 0:
+            return 1
+        return -1 if high <= 0 else None
 
     def step(node: Node) -> Generator[Node, Trend, Trend]:
         if node.static:
@@ -32,6 +37,7 @@ def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Tr
             moves.append((yield arg))
         if all(move == 0 for move in moves):
             return 0
+        # The sign of the node's derivative by each argument.
         slopes: list[Trend] = [None] * len(moves)
         if node.op in _RISING:
             slopes = [1, 1]
@@ -42,7 +48,9 @@ def trends(facts: Facts, of_leaf: Callable[[Node], Trend]) -> Recursion[Node, Tr
         elif node.op == Op.MUL:
             slopes = [sign(node.args[1]), sign(node.args[0])]
         elif node.op == Op.DIV and facts.sign(node.args[1]):
-            slopes = [sign(node.args[1]), -(sign(node.args[0]) or 0) or None]
+            divisor_sign = sign(node.args[1])
+            dividend_sign = sign(node.args[0])
+            slopes = [divisor_sign, -dividend_sign if dividend_sign else None]
         elif node.op == Op.POW:
             slopes = [sign(node.args[1]), None]
         effects = {

@@ -26,7 +26,7 @@ def postorder(roots: Iterable[Node], enter: Callable[[Node], object] | None = No
         elif node not in seen:
             seen.add(node)
             if enter is None or enter(node):
-                stack += (node, None)
+                stack += (node, None)  # None marks the point at which its arguments are done
                 stack += node.args[::-1]
     return order
 
@@ -58,6 +58,7 @@ def substitute(roots: Sequence[Node], mapping: Mapping[Node, Node], flag: int) -
 
 
 def leaves(roots: Iterable[Node], op: Op, flag: int = 0) -> list[Node]:
+    """The nodes of one kind under the roots. A `flag` that they all carry shortens the walk."""
     order = postorder(roots, (lambda node: node.flags & flag) if flag else None)
     return [node for node in order if node.op == op]
 
@@ -92,10 +93,11 @@ class Recursion(Generic[K, V]):
 
 
 def is_any_moment(node: Node) -> bool:
+    """Whether it is a level with no date, as inside a continuous watch."""
     return node.op == Op.LEVEL and node.value[1] is None
 
 
 def moving_levels(formula: Node) -> list[Node]:
-    """Those that stand for "at any moment", outside any watch of their own."""
+    """The formula's levels that stand for "at any moment", outside any watch of their own."""
     order = postorder([formula], lambda node: node.flags & LEVEL and node.op != Op.EXTREME)
     return [*filter(is_any_moment, order)]
