@@ -1,7 +1,8 @@
 """For payments that the ray cannot integrate: the surfaces on which they jump.
 
-Each surface is the zero set of a function g, scaled to be about 1 across. `estimate.boundaries`
-searches for points on them.
+A comparison a ≥ b becomes g ≥ 0, with g = (a − b) × scale + offset. The scale makes g about 1
+across. Each surface g = 0 adds a boundary term to the Greeks (Lakshtanov, "Unbiased Monte Carlo
+Greeks for Discontinuous Payoffs"), and the `search` package looks for points on it.
 """
 
 from __future__ import annotations
@@ -21,11 +22,14 @@ from payoffdsl.models.simulation import Simulation
 # Each surface is moved by between one and two of these, towards the side where its comparison is
 # false. That parts coincident barriers, and puts the edge of a flat piece where g has a slope.
 OFFSET = 1e-5
+# The fractional parts of its multiples are spread evenly, so no two surfaces get the same offset.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Boundaries:
+    """A payoff, and the functions g whose zeros are to be searched for."""
+
     payoff: Node  # jumps only where one of the functions below changes sign
     monotone: list[Node]  # continuous, and cross the ray once; comparisons are merged into them
     general: list[Node]
@@ -46,12 +50,13 @@ def boundaries_of(payoff: Node, simulation: Simulation, facts: Facts) -> Boundar
     order = postorder([payoff], lambda node: node.flags & JUMP)
     names: dict[object, str] = {}
     scales: dict[str, tuple[Node, Node]] = {}
-    margins: dict[Node, Node] = {}
+    margins: dict[Node, Node] = {}  # by condition: a function that is positive where it holds
     comparisons: dict[Node, Node] = {}
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op == Op.GE and not all(map(is_discrete, node.args)):
             origin = graph.origins.get(node)
+            # All the dates of one comparison in the file share a scale.
             kind = (origin and origin.span, *(arg if arg.static else None for arg in args))
             name = names.setdefault(kind, f"scale.{len(names)}")
             scales[name] = (node.args[0], node.args[1])

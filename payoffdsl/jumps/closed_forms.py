@@ -1,5 +1,10 @@
 """sympy solves each shape of boundary once; its solution is then written into the graph.
 
+    affine                     a + b × u = 0
+    barrier                    a + b × u = c
+    first bridge               p × (a + b × u) = c
+    bridge high, bridge low    (u − p) × (u − q) = c, the lesser and the greater root
+
 Loading sympy takes longer than most compilations, so solutions are kept in the user's cache folder.
 """
 
@@ -21,12 +26,14 @@ from payoffdsl.graph.nodes import Node
 
 # ["symbol", name], ["fraction", top, bottom], or an operation's name and then its operands.
 Formula = list[Any]
+# Keeps a square root's derivative finite at a double root, and moves the root by only 1e-10.
+_LEAST_SQUARE = 1e-20
 _OPERATIONS: dict[str, Callable[..., Node]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
-    "sqrt": lambda x: x.max(1e-20).sqrt(),
+    "sqrt": lambda x: x.max(_LEAST_SQUARE).sqrt(),
 }
 
 
@@ -52,6 +59,7 @@ def _folded(operation: str, operands: list[Formula], first: Formula) -> Formula:
 
 
 def _as_formula(expr: Any) -> Formula:
+    """A sympy expression as nested lists, which can be stored and read without sympy."""
     if expr.is_Symbol:
         return ["symbol", expr.name]
     if expr.is_Rational:
@@ -73,11 +81,12 @@ def _as_formula(expr: Any) -> Formula:
 
 @functools.cache
 def _formula_for(shape: str) -> Formula:
-    """A kept one is used only if this module wrote it, as it is now, and it is still whole."""
+    """The solution. A stored one is used only if it is whole, and this very module wrote it."""
     folder = files.cache_folder()
     if folder is None:
         return _as_formula(solution(shape))
-    path, author = folder / f"{shape}.json", Path(__file__).read_text(encoding="utf-8")
+    path = folder / f"{shape}.json"
+    author = Path(__file__).read_text(encoding="utf-8")
     with contextlib.suppress(OSError, ValueError, TypeError):
         seal, formula = json.loads(path.read_text(encoding="utf-8"))
         if seal == digest(author, shape, repr(formula)):
@@ -89,6 +98,7 @@ def _formula_for(shape: str) -> Formula:
 
 
 def root(shape: str, **symbols: Node) -> Node:
+    """The solution for u of one of the equations above, with these nodes for its symbols."""
     graph = next(iter(symbols.values())).graph
 
     def build(formula: Formula) -> Node:

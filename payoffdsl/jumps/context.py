@@ -8,6 +8,7 @@ from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder, substitute
 
+# Payments with jumps in their amounts. The work grows as their square, so more are left alone.
 _MOST_IN_CONTEXT = 250
 
 
@@ -23,11 +24,20 @@ def _under_its_condition(payment: Node) -> Node:
         return payment
     conjunctions = postorder([condition], lambda node: node.op == Op.AND)
     truths = {condition, *(arg for node in conjunctions for arg in node.args)}
-    known = {x.args[0] if x.op == Op.NOT else x: x.graph.const(x.op != Op.NOT) for x in truths}
+    known: dict[Node, Node] = {}
+    for truth in truths:
+        if truth.op == Op.NOT:
+            known[truth.args[0]] = truth.graph.false
+        else:
+            known[truth] = truth.graph.true
     return condition.select(substitute([amount], known, JUMP)[0], 0)
 
 
 def in_context(payments: Sequence[Node]) -> list[Node]:
-    """It costs the square of the payments, so very many of them are left as they are."""
-    with_jumps = sum(x.op == Op.SELECT and bool(x.args[1].flags & JUMP) for x in payments)
-    return [*(map(_under_its_condition, payments) if with_jumps <= _MOST_IN_CONTEXT else payments)]
+    """The same payments, each simplified by its own condition."""
+    with_jumps = sum(
+        payment.op == Op.SELECT and bool(payment.args[1].flags & JUMP) for payment in payments
+    )
+    if with_jumps > _MOST_IN_CONTEXT:
+        return list(payments)
+    return [_under_its_condition(payment) for payment in payments]

@@ -1,4 +1,10 @@
-"""Sets of points on the ray, whose ends are graph nodes. This is where roots are merged."""
+"""Sets of points on the ray, whose ends are graph nodes. This is where roots are merged.
+
+    (a, b) and (c, d) = (max(a, c), min(b, d))
+    not (a, b)        = (−∞, a) or (max(a, b), ∞)
+
+On some paths an interval's ends come in the wrong order. It is then empty.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +17,7 @@ from payoffdsl.graph.ops import Op
 Interval = tuple[Node | None, Node | None]
 Region = list[Interval]  # disjoint
 EVERYWHERE: Interval = (None, None)
+# In one region. Each `and` multiplies their number, and past this the search is cheaper.
 _MOST_INTERVALS = 64
 
 
@@ -21,12 +28,16 @@ class Intervals:
         self._merged: dict[tuple[Op, Node, Node], Node] = {}
 
     def _merge(self, op: Op, a: Node | None, b: Node | None) -> Node | None:
-        """Two running minima are merged by extending their last merger, so neither is kept up."""
+        """The min or the max of two ends.
+
+        If a = min(p, q) and b = min(r, s), and p was merged with r before, only q and s are new.
+        So two running minima become one, and neither has to be worked out by itself.
+        """
         if a is None or b is None:
             return a or b
         if (op, a, b) not in self._merged:
             make = a.graph.make
-            splits = [(x.args, x.args[::-1]) if x.op == op else () for x in (a, b)]
+            splits = [(end.args, end.args[::-1]) if end.op == op else () for end in (a, b)]
             for (p, q), (r, s) in itertools.product(*splits):
                 if (op, p, r) in self._merged:
                     self._merged[op, a, b] = make(op, self._merged[op, p, r], make(op, q, s))
@@ -36,6 +47,7 @@ class Intervals:
         return self._merged[op, a, b]
 
     def overlap(self, one: Interval, other: Interval) -> Region:
+        # If one starts at the very node at which either ends, nothing is left on any path.
         if ({one[0], other[0]} & {one[1], other[1]}) - {None}:
             return []
         return [(self._merge(Op.MAX, one[0], other[0]), self._merge(Op.MIN, one[1], other[1]))]

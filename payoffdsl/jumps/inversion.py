@@ -1,7 +1,7 @@
 """Turns roots in an interpolant's values into distances along the ray.
 
-An interpolant rises, so the greatest of many roots on it is its inverse at the greatest of their values.
-A daily barrier then needs one inverse for each interpolant, and not one for each day.
+An interpolant W rises, so max(W⁻¹(a), W⁻¹(b)) = W⁻¹(max(a, b)), and likewise for min. A daily
+barrier then needs one inverse for each interpolant, and not one for each day.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from payoffdsl.models.interpolants import Interpolant
 
 
 def deferred_inverse(value: Node, interpolant: Interpolant | None) -> Node:
-    """The distance at which `interpolant` has this value. It is worked out once roots are merged."""
+    """The distance at which `interpolant` has this value, to be worked out after merging."""
     return value.graph.intern(Op.ROOT, (value,), interpolant) if interpolant else value
 
 
 def inverter(ends: Collection[Node]) -> Recursion[Node, Node]:
-    """For the given ends of intervals, and for what they are the least or the greatest of."""
+    """Gives the distance for any of these ends of intervals, with its inverses worked out."""
     merges = postorder(ends, lambda node: node.op in (Op.MIN, Op.MAX))
     uses = Counter([*ends, *(arg for node in merges for arg in node.args)])
 
@@ -33,7 +33,9 @@ def inverter(ends: Collection[Node]) -> Recursion[Node, Node]:
         if end.op not in (Op.MIN, Op.MAX):
             return end
         by_interpolant: dict[Interpolant, list[Node]] = defaultdict(list)
-        distances, pending = [], list(end.args)
+        distances = []
+        # A part that something else uses too stays whole, so that it is worked out only once.
+        pending = list(end.args)
         while pending:
             part = pending.pop()
             if uses[part] == 1 and part.op == end.op:
@@ -42,7 +44,8 @@ def inverter(ends: Collection[Node]) -> Recursion[Node, Node]:
                 by_interpolant[part.value].append(part.args[0])
             else:
                 distances.append((yield part))
-        distances += [x.root(merged(end.op, values[::-1])) for x, values in by_interpolant.items()]
+        for shared, values in by_interpolant.items():
+            distances.append(shared.root(merged(end.op, values[::-1])))
         return merged(end.op, distances[::-1])
 
     return Recursion(step)

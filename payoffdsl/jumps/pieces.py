@@ -1,10 +1,14 @@
 """Integrates a payoff's jumps out along the ray.
 
-Seen along the ray, a condition is a few intervals, and a payment is a sum of amounts that each
-count on one interval. Its expectation is each interval's probability times its amount, taken at a
-point drawn inside the interval. That is continuous in every input, so its pathwise derivative is
-unbiased, and it holds each boundary term. Coincident barriers need no care: they bound an
-interval of no width.
+Seen along the ray, a condition is a few intervals, and a payment is a sum of pieces: amounts that
+each count on one interval. The path's position u on the ray is a standard normal, so
+
+    E[amount(u), if low < u < high] = (top − start) × E[amount(u′)]
+    start = Φ(low),  top = Φ(high),  u′ = Φ⁻¹(start + (top − start) × Φ(u))
+
+This is the conditioning of Glasserman and Staum (2001), done once along the ray and not at each
+step. The right side is continuous in every input, so its pathwise derivative is unbiased, and it
+holds each boundary term. Coincident barriers need no care: they bound an interval of no width.
 """
 
 from __future__ import annotations
@@ -26,18 +30,30 @@ from payoffdsl.jumps.splitting import Splitter
 
 Pieces = list[tuple[Interval, Node]]
 # Past these, searching for the boundaries is cheaper than spelling them all out.
-_MOST_CASES, _MOST_PIECES, _MOST_COPIES = 256, 120_000, 400_000
+_MOST_CASES = 256  # combinations of pieces under one function, such as a `max` of two counts
+_MOST_PIECES = 120_000  # pairs of pieces that are intersected, over the whole product
+_MOST_COPIES = 400_000  # nodes that are built again at points drawn inside intervals
+# What a level costs in those nodes when it must be read from an interpolant.
 _COPIES_FOR_A_BENT_LEVEL = 12
+# One piece against this many is an ordinary `if`. It is not counted, so long notes never run out.
+_FREE_PIECES = 4
+# Floors and caps in one amount that become ends of intervals. Each may double its pieces.
+_MOST_NESTED_KINKS = 3
 
 
 def is_kink(node: Node) -> bool:
-    """A floor or a cap."""
+    """Whether it is a floor or a cap: the min or max of a fixed number and a random one."""
     return node.op in (Op.MIN, Op.MAX) and node.args[0].static != node.args[1].static
 
 
 class RayIntegrator:
+    """Cuts payments into pieces, and then gives their expectations along the ray."""
+
     def __init__(self, finder: RootFinder, splitter: Splitter, parts_kinks: bool) -> None:
-        self.finder, self.splitter, self.parts_kinks = finder, splitter, parts_kinks
+        """With `parts_kinks`, floors and caps become ends of intervals too."""
+        self.finder = finder
+        self.splitter = splitter
+        self.parts_kinks = parts_kinks
         self.simulation = finder.simulation
         self.graph = finder.graph
         self.roots: dict[Node, Root] = {}
@@ -52,35 +68,40 @@ class RayIntegrator:
         self._is_known = Recursion(self._follows_from_ends)
 
     def _region_of(self, condition: Node) -> Generator[Node, Region | None, Region | None]:
+        """Where on the ray the condition holds. None, here and below, if that cannot be said."""
         if condition.op == Op.NOT:
             return self._sets.complement((yield condition.args[0]))
         if condition.op == Op.AND:
             return self._sets.intersection((yield condition.args[0]), (yield condition.args[1]))
         root = condition.value if condition.op == Op.CONST else self.finder.root(condition)
+        if root is None:
+            return None
         if not isinstance(root, Root):
-            return None if root is None else [EVERYWHERE] * root
+            return [EVERYWHERE] if root else []
         self.roots[condition] = root
         return [(root.distance, None) if root.rising else (None, root.distance)]
 
     def _combined(
         self, one: Pieces | None, other: Pieces | None
     ) -> list[tuple[Interval, Node, Node]] | None:
+        """The overlap of each piece of one with each of the other, and the two amounts there."""
         if one is None or other is None or len(one) * len(other) > self._pieces_left:
             return None
-        if min(len(one), len(other)) > 1 or max(len(one), len(other)) > 4:
+        if min(len(one), len(other)) > 1 or max(len(one), len(other)) > _FREE_PIECES:
             self._pieces_left -= len(one) * len(other)
         return [(both, x, y) for a, x in one for b, y in other for both in self._sets.overlap(a, b)]
 
     def _chosen(
         self, condition: Node, then: Pieces | None, otherwise: Pieces | None
     ) -> Pieces | None:
+        """The pieces of `then` where the condition holds, and of `otherwise` where it does not."""
         result: Pieces = []
         for when, pieces in ((condition, then), (~condition, otherwise)):
             region = self._region(when) if pieces else []
             parts = None if region is None else [(interval, when) for interval in region]
-            if (found := self._combined(pieces, parts)) is None:
+            if (overlaps := self._combined(pieces, parts)) is None:
                 return None
-            result += [(interval, amount) for interval, amount, _ in found]
+            result += [(interval, amount) for interval, amount, _ in overlaps]
         return result
 
     def _sum_of(self, node: Node) -> Generator[Node, Pieces | None, Pieces | None]:
@@ -102,10 +123,10 @@ class RayIntegrator:
         if node.op in (Op.MUL, Op.DIV):
             left = yield node.args[0]
             right = (yield node.args[1]) if node.op == Op.MUL else self._cases(node.args[1])
-            if (found := self._combined(left, right)) is None:
+            if (overlaps := self._combined(left, right)) is None:
                 return None
             return [
-                (both, self.graph.make(node.op, x, y, value=node.value)) for both, x, y in found
+                (both, self.graph.make(node.op, x, y, value=node.value)) for both, x, y in overlaps
             ]
         return self._cases(node)
 
@@ -121,20 +142,25 @@ class RayIntegrator:
         right = (yield node.args[1]) if len(node.args) == 2 else [(EVERYWHERE, node)]
         if len(left or ()) * len(right or ()) > _MOST_CASES:
             return None
-        if (found := self._combined(left, right)) is None:
+        if (overlaps := self._combined(left, right)) is None:
             return None
-        count = len(node.args)
+        count = len(node.args)  # for a function of one argument, `right` was only a stand-in
         return [
-            (cell, self.graph.make(node.op, *xs[:count], value=node.value)) for cell, *xs in found
+            (cell, self.graph.make(node.op, *operands[:count], value=node.value))
+            for cell, *operands in overlaps
         ]
 
-    def _parted(self, interval: Interval, amount: Node, depth: int = 3) -> Pieces:
+    def _parted(self, interval: Interval, amount: Node, depth: int = _MOST_NESTED_KINKS) -> Pieces:
         """Either side of a kink, so that an option which few paths would reach is reached by all.
 
         A cap inside an interval is left whole: it is a note's par, and both its sides are common.
         """
         order = postorder([amount], lambda node: node.flags & RANDOM) if depth else []
-        kinks = [x for x in order if is_kink(x) and (x.op == Op.MAX or interval == EVERYWHERE)]
+        kinks = [
+            node
+            for node in order
+            if is_kink(node) and (node.op == Op.MAX or interval == EVERYWHERE)
+        ]
         if not kinks:
             return [(interval, amount)]
         kink = kinks[-1]
@@ -142,16 +168,20 @@ class RayIntegrator:
         (is_moving,) = self.splitter.split(
             [moving >= fixed if kink.op == Op.MAX else fixed >= moving]
         )
-        one, other = (substitute([amount], {kink: x}, RANDOM)[0] for x in (moving, fixed))
-        parts = self._chosen(is_moving, [(interval, one)], [(interval, other)])
+        (with_moving,) = substitute([amount], {kink: moving}, RANDOM)
+        (with_fixed,) = substitute([amount], {kink: fixed}, RANDOM)
+        parts = self._chosen(is_moving, [(interval, with_moving)], [(interval, with_fixed)])
         if parts is None:
             return [(interval, amount)]
         return [
-            x for part in parts if not part[1].equals(0) for x in self._parted(*part, depth - 1)
+            piece
+            for part in parts
+            if not part[1].equals(0)
+            for piece in self._parted(*part, depth - 1)
         ]
 
     def pieces(self, payment: Node) -> Pieces | None:
-        """None if some jump of the payment cannot be placed on the ray."""
+        """The payment as pieces, or None if one of its jumps has no root on the ray."""
         pieces = self._sum(payment)
         if pieces and self.parts_kinks:
             pieces = [part for piece in pieces for part in self._parted(*piece)]
@@ -167,6 +197,7 @@ class RayIntegrator:
         return pieces
 
     def _follows_from_ends(self, end: Node) -> Generator[Node, bool, bool]:
+        """Whether this end is just the least or the greatest of other intervals' ends."""
         if end.op not in (Op.MIN, Op.MAX):
             return False
         a, b = end.args
@@ -187,8 +218,9 @@ class RayIntegrator:
         return inverter(sorted(self._ends, key=lambda end: end.serial))
 
     def expectation(self, pieces: Pieces) -> Node:
-        """Call this after `pieces` has seen every payment."""
-        graph, position = self.graph, self.simulation.position
+        """The sum of the formula above over these pieces. `pieces` must have seen every payment."""
+        graph = self.graph
+        position = self.simulation.position
         # The widths of intervals with one start and one amount are added up before it is taken off.
         tops: dict[tuple[Node, Node], list[Node]] = defaultdict(list)
         for (low, high), amount in pieces:

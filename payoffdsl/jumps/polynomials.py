@@ -1,4 +1,9 @@
-"""A formula as a sum of products of the levels that the ray moves."""
+"""A formula as a sum of products of the levels that the ray moves:
+
+    Σ coefficient × Π level^power
+
+The coefficients stay the same along the ray, and the powers may be any fixed numbers.
+"""
 
 from __future__ import annotations
 
@@ -18,23 +23,27 @@ Monomial = frozenset[tuple[Node, Node]]
 Polynomial = dict[Monomial, Node]
 _Logarithm = tuple[Monomial, Node]  # the log of the one, plus the other
 _ONE: Monomial = frozenset()
+# In one polynomial. It takes a daily average over many years, and stops products of long sums.
 _MOST_TERMS = 5000
+# In one sum. A sum that uses its own partial sums twice doubles in length at each, when opened.
+_MOST_SUMMANDS = 100_000
 
 
-def summands(node: Node, flag: int, most: int = 100_000) -> list[tuple[Node, int]] | None:
+def summands(node: Node, flag: int, most: int = _MOST_SUMMANDS) -> list[tuple[Node, int]] | None:
     """The terms of a long sum, with their signs. Parts without `flag` are left whole."""
-    found: list[tuple[Node, int]] = []
+    terms: list[tuple[Node, int]] = []
     pending = [(node, 1)]
-    while pending and len(found) < most:
+    while pending and len(terms) < most:
         part, sign = pending.pop()
         if part.op in (Op.ADD, Op.SUB) and part.flags & flag:
             pending += [(part.args[1], sign if part.op == Op.ADD else -sign), (part.args[0], sign)]
         else:
-            found.append((part, sign))
-    return None if pending else found
+            terms.append((part, sign))
+    return None if pending else terms
 
 
 def times(one: Monomial, other: Monomial, power: Node | int = 1) -> Monomial:
+    """one × other^power."""
     powers = dict(one)
     for level, exponent in other:
         powers[level] = powers.get(level, level.graph.zero) + exponent * power
@@ -42,8 +51,12 @@ def times(one: Monomial, other: Monomial, power: Node | int = 1) -> Monomial:
 
 
 class Expander:
+    """Multiplies formulas out into polynomials, and remembers the results."""
+
     def __init__(self, simulation: Simulation, facts: Facts) -> None:
-        self.simulation, self.graph, self.facts = simulation, simulation.graph, facts
+        self.simulation = simulation
+        self.graph = simulation.graph
+        self.facts = facts
         self.polynomial = Recursion(self._expand)  # None where there is no such form
         self.moves = Recursion(self._is_moved)
         self._logarithm = Recursion(self._as_logarithm)
@@ -96,15 +109,18 @@ class Expander:
         return result
 
     def _power(self, base: Polynomial, exponent: Node) -> Polynomial | None:
+        """Only a single positive term has a power that is a polynomial again."""
         (monomial, coefficient), *others = base.items()
         if others or not exponent.static or self.facts.sign(coefficient) != 1:
             return None
         return {times(_ONE, monomial, exponent): (coefficient.log() * exponent).exp()}
 
     def exponential(self, node: Node) -> Polynomial | None:
-        """Of a weighted sum of logs, which is one product."""
-        found = self._logarithm(node)
-        return {found[0]: found[1].exp()} if found else None
+        """exp(node) as a single product, if the node is a weighted sum of logs of levels."""
+        if (logarithm := self._logarithm(node)) is None:
+            return None
+        monomial, constant = logarithm
+        return {monomial: constant.exp()}
 
     def _as_logarithm(self, node: Node) -> Generator[Node, _Logarithm | None, _Logarithm | None]:
         if not self.moves(node):
@@ -120,9 +136,11 @@ class Expander:
             weighted = [(node.args[0], node.args[1] if node.op == Op.MUL else 1 / node.args[1])]
         else:
             weighted = [(node.args[1], node.args[0])] if node.op == Op.MUL else []
-        monomial, constant = _ONE, self.graph.zero
+        monomial = _ONE
+        constant = self.graph.zero
         for part, weight in weighted:
-            if not weight.static or (found := (yield part)) is None:
+            if not weight.static or (logarithm := (yield part)) is None:
                 return None
-            monomial, constant = times(monomial, found[0], weight), constant + found[1] * weight
+            monomial = times(monomial, logarithm[0], weight)
+            constant += logarithm[1] * weight
         return (monomial, constant) if weighted else None

@@ -21,7 +21,7 @@ _MOST_KINKS = 12  # each one costs a point drawn on the ray, with every level th
 
 @dataclass(frozen=True)
 class Treated:
-    """Each list has one entry for each payment."""
+    """The payments before and after their jumps are removed. Each list has an entry for each."""
 
     written: Sequence[Node]
     split: list[Node]  # with the simplest comparisons
@@ -34,6 +34,7 @@ class Treated:
 
     @property
     def left_to_search(self) -> list[Node]:
+        """The payments that still jump, with zero for each of the others."""
         pairs = zip(self.split, self.searched, strict=True)
         return [payment if searched else payment.graph.zero for payment, searched in pairs]
 
@@ -66,24 +67,35 @@ def remove_jumps(
     finder = RootFinder(simulation, facts)
     integrator = RayIntegrator(finder, splitter, _few_kinks(split))
     averaged = without_fine_steps(split, facts)
-    found = {payment: integrator.pieces(payment) for payment in dict.fromkeys([*split, *averaged])}
-    means = {x: integrator.expectation(pieces) for x, pieces in found.items() if pieces is not None}
-    searched = [not (x in means and y in means) for x, y in zip(split, averaged, strict=True)]
+    # Every payment is cut up before any is integrated, so that they can share their roots.
+    cut_up = {payment: integrator.pieces(payment) for payment in dict.fromkeys([*split, *averaged])}
+    means = {
+        payment: integrator.expectation(pieces)
+        for payment, pieces in cut_up.items()
+        if pieces is not None
+    }
+    pairs = list(zip(split, averaged, strict=True))
+    searched = [not (exact in means and smooth in means) for exact, smooth in pairs]
     if together and any(searched):
-        searched = [bool(x.flags & JUMP) for x in split]
-    values = [
-        _with_slopes_of(x, y) if is_searched else _with_slopes_of(means[x], means[y])
-        for x, y, is_searched in zip(split, averaged, searched, strict=True)
-    ]
+        searched = [bool(payment.flags & JUMP) for payment in split]
+    values = []
+    for (exact, smooth), is_searched in zip(pairs, searched, strict=True):
+        if is_searched:
+            values.append(_with_slopes_of(exact, smooth))
+        else:
+            values.append(_with_slopes_of(means[exact], means[smooth]))
     used = set(postorder(values)) if finder.solver.unconverged else set()
     unconverged = simulation.graph.total(
-        x for root, x in finder.solver.unconverged.items() if root in used
+        failure for root, failure in finder.solver.unconverged.items() if root in used
     )
-    roots, merged_roots = integrator.roots, integrator.merged_roots()
-    return Treated(payments, split, values, searched, roots, merged_roots, unconverged, splitter)
+    merged_roots = integrator.merged_roots()
+    return Treated(
+        payments, split, values, searched, integrator.roots, merged_roots, unconverged, splitter
+    )
 
 
 def _with_slopes_of(value: Node, smooth: Node) -> Node:
+    """Equal to `value`, but with the sensitivities of `smooth`."""
     return smooth + (value - smooth).held()
 
 

@@ -1,4 +1,12 @@
-"""Where along the ray a comparison changes its answer."""
+"""Where along the ray a comparison changes its answer.
+
+Both sides are multiplied out, and each term goes to the side on which it is positive. If one side
+then has a single term, dividing by it leaves
+
+    Σ exp(constant) × monomial = 1.
+
+If those monomials all rise along the ray, or all fall, there is one root, which `solving` finds.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +20,14 @@ from payoffdsl.jumps.polynomials import Expander, Monomial, Polynomial, times
 from payoffdsl.jumps.solving import Root, Solver, barrier_root
 from payoffdsl.models.simulation import Simulation
 
+# Stands in for a coefficient of zero: it has a log, and is too small to change any sum.
 _LEAST_COEFFICIENT = 1e-100
 Side = list[tuple[Monomial, Node]]
 
 
 class RootFinder:
+    """Brings comparisons into the form above, and hands them to a `Solver`."""
+
     def __init__(self, simulation: Simulation, facts: Facts) -> None:
         self.simulation = simulation
         self.graph = simulation.graph
@@ -26,8 +37,11 @@ class RootFinder:
         self._barriers: dict[Hashable, tuple[Node, bool]] = {}  # by pattern: its log, and `rising`
 
     def _trend(self, monomial: Monomial) -> int | None:
-        """A straight level moves more than its underlying's earlier ones, so later over earlier
-        rises. A bent one may not."""
+        """1 if the product rises along the ray, −1 if it falls, and None if that is not sure.
+
+        An affine log moves more than those of its underlying's earlier levels, so a later level
+        over an earlier one rises. That need not hold for a level that is bent along the ray.
+        """
         totals: dict[str, Node] = defaultdict(lambda: self.graph.zero)
         signs = set()
         levels = [(self.simulation.level(leaf), power) for leaf, power in monomial]
@@ -42,7 +56,7 @@ class RootFinder:
         return signs.pop() if len(signs) == 1 else None
 
     def root(self, comparison: Node) -> Root | bool | None:
-        """True or false if it never changes. None if the ray is no way to find out."""
+        """Its root; true or false if it never changes; or None if the ray cannot find out."""
         pattern, leaf = self._pattern(comparison)
         if leaf and pattern in self._barriers:
             return barrier_root(self.simulation.level(leaf), *self._barriers[pattern])
@@ -52,9 +66,10 @@ class RootFinder:
         return root
 
     def _pattern(self, comparison: Node) -> tuple[Hashable, Node | None]:
-        """For one that the ray moves through a single level: all of it but that level's date, and
-        the level. Every day of a barrier has the same pattern, so its algebra is done once."""
-        moves, node = self._expander.moves, comparison
+        """If the ray moves a comparison through a single level: all but that level's date, and the
+        level. Every day of a barrier has the same pattern, so its algebra is done once."""
+        moves = self._expander.moves
+        node = comparison
         pattern: list[object] = []
         while node.args:
             moving = [arg for arg in node.args if not arg.static and moves(arg)]
@@ -78,7 +93,10 @@ class RootFinder:
         if len(single) > 1:
             return None
         ((divisor, scale),) = single
-        terms = [(times(m, divisor, -1), c.log() - scale.log()) for m, c in summed]
+        terms = [
+            (times(monomial, divisor, -1), coefficient.log() - scale.log())
+            for monomial, coefficient in summed
+        ]
         trends = {self._trend(monomial) for monomial, _ in terms}
         if len(trends) > 1 or not (trend := trends.pop()):
             return None
@@ -90,23 +108,25 @@ class RootFinder:
         one, other = expander.polynomial(high), expander.polynomial(low)
         if one is not None and other is not None:
             return one, other
-        for side, rest, order in ((high, low, 1), (low, high, -1)):
-            if side.op == Op.DIV and self.facts.sign(side.args[1]) == 1:
-                return self._expanded(*(side.args[0], rest * side.args[1])[::order])
+        if high.op == Op.DIV and self.facts.sign(high.args[1]) == 1:
+            return self._expanded(high.args[0], low * high.args[1])
+        if low.op == Op.DIV and self.facts.sign(low.args[1]) == 1:
+            return self._expanded(high * low.args[1], low.args[0])
         ratio = expander.exponential(high - low)
         return (ratio, {frozenset(): self.graph.one}) if ratio else None
 
     def _sides(self, comparison: Node) -> tuple[Side, Side] | None:
-        """With each term on the side where its coefficient is positive."""
+        """The greater side and the lesser, with each term where its coefficient is positive."""
         if (expanded := self._expanded(*comparison.args)) is None:
             return None
         high, low = expanded
         sides: dict[int, Side] = {1: [], -1: []}
         for monomial in {**high, **low}:
             if monomial in high and monomial in low:
-                coefficient, side = high[monomial] - low[monomial], 1
+                coefficient = high[monomial] - low[monomial]
             else:
-                coefficient, side = (high[monomial], 1) if monomial in high else (low[monomial], -1)
+                coefficient = high[monomial] if monomial in high else low[monomial]
+            side = 1 if monomial in high else -1
             if self.facts.sign_range(coefficient) == (0, 1):  # as a rounded level is
                 sides[side].append((monomial, coefficient.max(_LEAST_COEFFICIENT)))
             elif sign := self.facts.sign(coefficient):

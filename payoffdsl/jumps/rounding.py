@@ -18,21 +18,31 @@ from payoffdsl.jumps.splitting import discreteness
 
 # The least and greatest value of each node over some trial paths, under the given inputs.
 Ranges = Callable[[Sequence[Node]], Callable[[Known], list[tuple[float, float]]]]
+# A rounding that spans fewer steps is coarse. Each step costs a root, and more average out well.
 _MOST_STEPS = 32
+# The steps that get roots end at multiples of this, so that a small move keeps the same kernel.
+_STEP_BLOCK = 4
+# How far to look inside a rounding for floors and caps. Each one doubles the formula.
+_MOST_NESTED_BOUNDS = 4
+# Shifts and scalings between the rounding and such a bound: enough for a notional and a gearing.
+_MOST_SCALINGS = 6
 
 
 def _staircases(roots: Sequence[Node]) -> list[Node]:
+    """The roundings of amounts that vary continuously from path to path."""
     is_discrete = discreteness()
     order = postorder(roots, lambda node: node.flags & ROUNDED)
     return [node for node in order if node.op in (Op.ROUND, Op.FLOOR) and not is_discrete(node)]
 
 
 def _widened(low: float, high: float) -> tuple[int, int] | None:
-    """To multiples of 4, so that a small change of market keeps the same kernel."""
+    """The steps to give roots, for a range seen on trial paths; or None if there are too many."""
     if not high - low < _MOST_STEPS:
         return None
-    margin = (high - low) / 2 + 1
-    return 4 * math.floor((low - margin) / 4), 4 * math.ceil((high + margin) / 4)
+    margin = (high - low) / 2 + 1  # other paths go further than the few trial ones
+    first = _STEP_BLOCK * math.floor((low - margin) / _STEP_BLOCK)
+    last = _STEP_BLOCK * math.ceil((high + margin) / _STEP_BLOCK)
+    return first, last
 
 
 def coarse_steps(
@@ -44,20 +54,25 @@ def coarse_steps(
         return {}
     measure = ranges([node.args[0] for node in stairs])
     extents = facts.ask(
-        ("stairs", *stairs), lambda known: tuple(_widened(*x) for x in measure(known))
+        ("stairs", *stairs), lambda known: tuple(_widened(*seen) for seen in measure(known))
     )
     return {node: extent for node, extent in zip(stairs, extents, strict=True) if extent}
 
 
 def with_coarse_steps(roots: Sequence[Node], coarse: Mapping[Node, tuple[int, int]]) -> list[Node]:
+    """Writes each coarse rounding as a count of the steps reached, plus what lies beyond them."""
+
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
         if (extent := coarse.get(node)) is None:
             return None
-        graph, x, (low, high) = node.graph, args[0], extent
+        graph = node.graph
+        x = args[0]
+        low, high = extent
         whole = graph.make(node.op, x)
         steps = [whole >= k for k in range(low + 1, high + 1)]
-        for step in steps if node in graph.origins else ():
-            graph.origins.setdefault(step, graph.origins[node])
+        if node in graph.origins:
+            for step in steps:
+                graph.origins.setdefault(step, graph.origins[node])
         tails = graph.make(node.op, x.max(high)) - high + graph.make(node.op, x.min(low))
         return graph.total(step.select(1, 0) for step in steps) + tails
 
@@ -74,17 +89,17 @@ def without_fine_steps(roots: Sequence[Node], facts: Facts) -> list[Node]:
     return rewrite(roots, rule, lambda node: node.flags & ROUNDED)
 
 
-def _averaged(op: Op, x: Node, facts: Facts, depth: int = 4) -> Node:
+def _averaged(op: Op, x: Node, facts: Facts, depth: int = _MOST_NESTED_BOUNDS) -> Node:
     """A floor or a cap inside the rounding is a flat piece, which stays on its own step."""
     if x.static:
         return x.graph.make(op, x)
-    if branches := depth and _branches(x, facts):
+    if depth and (branches := _branches(x, facts)):
         kind, *parts = branches
         return x.graph.make(kind, *(_averaged(op, part, facts, depth - 1) for part in parts))
     return x - 0.5 if op == Op.FLOOR else x
 
 
-def _branches(x: Node, facts: Facts, depth: int = 6) -> tuple[Op, Node, Node] | None:
+def _branches(x: Node, facts: Facts, depth: int = _MOST_SCALINGS) -> tuple[Op, Node, Node] | None:
     """`x` as the min or max of two things, with any fixed shift and scale taken inside."""
     if x.op in (Op.MIN, Op.MAX):
         return x.op, x.args[0], x.args[1]

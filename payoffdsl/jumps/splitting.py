@@ -17,11 +17,18 @@ from payoffdsl.graph.walk import Recursion, rewrite
 # (x, y, up) stands for x >= y if `up`, and for x <= y otherwise. x is the side being opened.
 Claim = tuple[Node, Node, bool]
 _BRANCHING = (Op.MIN, Op.MAX, Op.SELECT, Op.ROUND, Op.FLOOR, Op.LOG, Op.EXP, Op.SQRT, Op.POW)
-_MOST_CLAIMS, _REOPENING_COST = 250_000, 20
+# Choices and counts opened, over the whole product. Past this, the search is cheaper.
+_MOST_CLAIMS = 250_000
+# What is allowed for each further comparison after that, so that simple ones are still split.
+_CLAIMS_AFTERWARDS = _MOST_CLAIMS // 100
+# A min or max that is opened again may double the work at each depth, so it is charged more.
+_REOPENING_COST = 20
+# log x ≥ y is turned into x ≥ exp(y) only where that is far from overflowing.
+_LARGEST_LOG = 500
 
 
 class _TooMany(Exception):
-    pass
+    """The budget has run out, so the comparison at hand is left whole."""
 
 
 def discreteness() -> Recursion[Node, bool]:
@@ -39,6 +46,8 @@ def discreteness() -> Recursion[Node, bool]:
 
 
 class Splitter:
+    """Splits comparisons, and remembers every claim, so that later dates reuse earlier ones."""
+
     def __init__(self, facts: Facts, coarse: Container[Origin | None]) -> None:
         """`coarse` holds the origins of the roundings that take few values."""
         self.facts = facts
@@ -58,20 +67,23 @@ class Splitter:
             try:
                 return self._split((args[0], args[1], True))
             except _TooMany:
-                self._budget = _MOST_CLAIMS // 100
+                self._budget = _CLAIMS_AFTERWARDS
                 return None
 
         return rewrite(roots, rule, lambda node: node.flags & JUMP)
 
     def _count_step(self, node: Node) -> tuple[Node, Node] | None:
         """The two parts of `rest + (a if c else b)`, if a and b are fixed and rest is discrete."""
-        for rest, choice in (node.args, node.args[::-1]) if node.op == Op.ADD else ():
+        if node.op != Op.ADD:
+            return None
+        for rest, choice in (node.args, node.args[::-1]):
             fixed = choice.op == Op.SELECT and choice.args[1].static and choice.args[2].static
             if fixed and self.is_discrete(rest):
                 return rest, choice
         return None
 
     def _can_open(self, node: Node) -> Generator[Node, bool, bool]:
+        """Whether a claim about this node may come apart into simpler ones."""
         if node.static or not node.args:
             return False
         if node.op in _BRANCHING or self._count_step(node):
@@ -84,12 +96,14 @@ class Splitter:
         return node.op == Op.MUL and a is b
 
     def _claim(self, claim: Claim) -> Generator[Claim, Node, Node]:
+        """The claim as a condition: settled by signs, opened on either side, or left as it is."""
         x, y, up = claim
         graph = x.graph
         high, low = (x, y) if up else (y, x)
         if high is low or (x.static and y.static):
             return self.facts.decide(high >= low)
-        (least, most), (floor, ceiling) = self.facts.sign_range(high), self.facts.sign_range(low)
+        least, most = self.facts.sign_range(high)
+        floor, ceiling = self.facts.sign_range(low)
         if least >= 0 >= ceiling or most < floor:
             return graph.const(most >= floor)
         if self._opens(x):
@@ -104,7 +118,7 @@ class Splitter:
         return atom
 
     def _open(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node | None]:
-        sign = self.facts.sign
+        """Takes the outermost operation off x, or gives None if that cannot be done."""
         a, b = x.args[0], x.args[-1]
         if x.op in (Op.MIN, Op.MAX):
             # Met again with another bound, as when a `let` is used twice at each of many levels.
@@ -117,42 +131,52 @@ class Splitter:
             return a.select((yield x.args[1], y, up), (yield b, y, up))
         if (counted := self._count_step(x)) and y.static and not counted[0].static:
             self._spend()
-            rest, (when, then, otherwise) = counted[0], counted[1].args
+            rest, choice = counted
+            when, then, otherwise = choice.args
             if self.facts.decide(then >= otherwise).value != up:
                 when, then, otherwise = ~when, otherwise, then
             # Written without `not when`, so that a count of rising tests is seen to rise.
             return (yield rest, y - otherwise, up) | (when & (yield rest, y - then, up))
+        if x.op in (Op.ROUND, Op.FLOOR) and y.static:
+            return (yield from self._unrounded(x, y, up))
+        inverted = self._inverted(x, y, up)
+        return (yield inverted) if inverted else None
+
+    def _inverted(self, x: Node, y: Node, up: bool) -> Claim | None:
+        """For x = f(a) with f monotone, the same claim as one about a and f⁻¹(y)."""
+        sign = self.facts.sign
+        a, b = x.args[0], x.args[-1]
         if x.op in (Op.ADD, Op.MUL) and a.static:
             a, b = b, a
         match x.op:
             case Op.ADD if b.static:
-                return (yield a, y - b, up)
+                return a, y - b, up
             case Op.SUB:
-                return (yield (a, y + b, up) if b.static else (b, a - y, not up))
+                return (a, y + b, up) if b.static else (b, a - y, not up)
             case Op.MUL if b.static and sign(b):
-                return (yield a, y / b, up == (sign(b) == 1))
+                return a, y / b, up == (sign(b) == 1)
             case Op.DIV if sign(b):
-                return (yield a, y * b, up == (sign(b) == 1))
-            case Op.ROUND | Op.FLOOR if y.static:
-                return (yield from self._unrounded(x, y, up))
-            case Op.LOG if y.static and abs(self.facts.peek(y)) < 500:
-                return (yield a, y.exp(), up)
-        if not (y.static and sign(y) == 1):
+                return a, y * b, up == (sign(b) == 1)
+            case Op.LOG if y.static and abs(self.facts.peek(y)) < _LARGEST_LOG:
+                return a, y.exp(), up
+        if not (y.static and sign(y) == 1):  # the rest have inverses only at positive values
             return None
         match x.op:
             case Op.EXP:
-                return (yield a, y.log(), up)
+                return a, y.log(), up
             case Op.SQRT:
-                return (yield a, y * y, up)
+                return a, y * y, up
             case Op.MUL if a is b:
-                return (yield a.abs(), y.sqrt(), up)
+                return a.abs(), y.sqrt(), up
             case Op.POW if b.static and sign(b):
-                return (yield a, (y.log() / b).exp(), up == (sign(b) == 1))
+                return a, (y.log() / b).exp(), up == (sign(b) == 1)
         return None
 
     def _unrounded(self, x: Node, y: Node, up: bool) -> Generator[Claim, Node, Node]:
         """A rounded number reaches a whole k where the unrounded one reaches k, or k − ½."""
-        graph, inner = x.graph, x.args[0]
+        graph = x.graph
+        inner = x.args[0]
+        # x ≥ y means that x reaches y's ceiling; x ≤ y, that it does not reach y's floor plus 1.
         whole = -graph.make(Op.FLOOR, -y) if up else graph.make(Op.FLOOR, y) + 1
         if graph.origins.get(x) in self.coarse and whole.op != Op.CONST:
             whole = graph.leaf(Op.KNOWN, whole)  # a barrier between two steps can move freely
@@ -161,6 +185,7 @@ class Splitter:
         elif self.facts.sign(whole) == 1:
             reaches = yield inner, whole - Fraction(1, 2), True
         else:
+            # Halves round away from zero, so below zero k − ½ itself falls short.
             reaches = ~(yield inner, whole - Fraction(1, 2), False)
         return reaches if up else ~reaches
 

@@ -1,4 +1,10 @@
-"""A comparison in sympy's terms: its g, its root on the ray, and ∂g/∂θ."""
+"""A comparison in sympy's terms, for `payoff explain`: its g, its root on the ray, and ∂g/∂θ.
+
+g is its greater side less its lesser. The root, and the derivatives by market inputs θ, are shown
+only under flat Black-Scholes, where
+
+    log A(t) = log S + (r − q − σ²/2) × t + σ × (w(t) + c(t) × u).
+"""
 
 from __future__ import annotations
 
@@ -14,7 +20,7 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
 
-_MOST_NODES = 60
+_MOST_NODES = 60  # a longer formula is slow for sympy, and too long to read
 _OPERATIONS: dict[Op, Callable[..., Any]] = {
     Op.ADD: sympy.Add,
     Op.SUB: lambda a, b: a - b,
@@ -32,6 +38,8 @@ _OPERATIONS: dict[Op, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Symbolic:
+    """What can be said of one comparison, as sympy expressions."""
+
     g: Any
     root: Any | None
     derivatives: dict[str, Any]  # by the name of the Greek
@@ -43,7 +51,8 @@ def _positive(name: str) -> Any:
 
 def black_scholes_log(asset: str, time: str) -> Any:
     """The Brownian motion is w + c·u, where u is the position on the ray and c is known."""
-    vol, t = _positive(f"sigma_{asset}"), _positive(time)
+    vol = _positive(f"sigma_{asset}")
+    t = _positive(time)
     r, q, w, u = (sympy.Symbol(x) for x in ("r", f"q_{asset}", f"w_{asset}({time})", "u"))
     motion = w + _positive(f"c_{asset}({time})") * u
     return sympy.log(_positive(f"S_{asset}")) + (r - q - vol**2 / 2) * t + vol * motion
@@ -92,15 +101,17 @@ def symbolic(
     g = built[comparison.args[0]] - built[comparison.args[1]]
     if g.has(sympy.Min, sympy.Max) or g.atoms(sympy.core.function.AppliedUndef):
         return Symbolic(g, None, {})
-    derivatives = {}
-    for key, symbol in inputs.items():
-        through_levels = sum(
-            g.diff(level) * level * log.diff(symbol) for level, log in logs.items()
-        )
-        if key.startswith("term.") or is_flat:
-            derivatives[key] = sympy.factor_terms(g.diff(symbol) + through_levels)
+    if not is_flat:
+        inputs = {key: symbol for key, symbol in inputs.items() if key.startswith("term.")}
+    derivatives = {key: _derivative(g, logs, symbol) for key, symbol in inputs.items()}
     root = _root(g, logs) if is_closed_form and is_flat else None
     return Symbolic(g, root, {key: slope for key, slope in derivatives.items() if slope != 0})
+
+
+def _derivative(g: Any, logs: dict[Any, Any], symbol: Any) -> Any:
+    """∂g/∂θ, directly and through each level. `logs` has each level's log."""
+    through_levels = sum(g.diff(level) * level * log.diff(symbol) for level, log in logs.items())
+    return sympy.factor_terms(g.diff(symbol) + through_levels)
 
 
 def _root(g: Any, logs: dict[Any, Any]) -> Any | None:

@@ -28,6 +28,7 @@ from payoffdsl.graph.walk import (
 from payoffdsl.jumps.splitting import Splitter
 from payoffdsl.market.setting import Setting
 
+# Times that one watch may branch on an `or`. Each can double the work, so more are refused.
 _MOST_CASES = 256
 _DAILY = "watch it at the closes, with `every day`"
 
@@ -68,19 +69,26 @@ def _condition_of(node: Node) -> Node | None:
 
 
 def _conjuncts(condition: Node) -> list[Node]:
-    found, pending = [], [condition]
+    """The conditions that this one joins by `and`."""
+    conjuncts = []
+    pending = [condition]
     while pending:
         part = pending.pop()
-        pending += part.args[::-1] if part.op == Op.AND else ()
-        found += [part] if part.op != Op.AND else []
-    return found
+        if part.op == Op.AND:
+            pending += part.args[::-1]
+        else:
+            conjuncts.append(part)
+    return conjuncts
 
 
 def _alternatives(condition: Node) -> list[Node]:
+    """The conditions that this one joins by `or`."""
     return [~part for part in _conjuncts(~condition)]
 
 
 class _WatchReducer:
+    """Reduces one watch at a time. Here a node "moves" if it changes from moment to moment."""
+
     def __init__(self, setting: Setting, facts: Facts) -> None:
         self.assets = {asset.name: asset for asset in setting.assets}
         self.facts = facts
@@ -96,8 +104,10 @@ class _WatchReducer:
         return is_any_moment(node)
 
     def reduced(self, watch: Node, formula: Node) -> Node:
-        self.graph, self.watching = watch.graph, watch.value
-        self.origin, self.cases = watch.graph.origins.get(watch), _MOST_CASES
+        self.graph = watch.graph
+        self.watching = watch.value
+        self.origin = watch.graph.origins.get(watch)
+        self.cases = _MOST_CASES
         side = self.watching.side
         if (condition := _condition_of(formula)) is None:
             return self.extreme(formula, side)
@@ -109,12 +119,14 @@ class _WatchReducer:
         return error(f"{what} cannot be watched continuously", span, hint)
 
     def _tagged(self, condition: Node) -> Node:
+        """Gives a new comparison the watch's span in the file, and settles it if it is known."""
         if self.origin:
             comparison = condition.args[0] if condition.op == Op.NOT else condition
             self.graph.origins.setdefault(comparison, self.origin)
         return self.facts.decide(condition)
 
     def ever(self, condition: Node) -> Node:
+        """The condition that this one holds at some moment of the watch."""
         if not self.moves(condition):
             return condition
         if len(cases := _alternatives(condition)) > 1:
@@ -127,8 +139,9 @@ class _WatchReducer:
         return functools.reduce(Node.__and__, conditions, self.graph.true)
 
     def _ever_together(self, parts: list[Node]) -> Node:
+        """The condition that all these hold at one and the same moment."""
         logic = postorder(parts, lambda node: node.op in (Op.AND, Op.NOT))
-        atoms = [x for node in logic for x in node.args if x.op not in (Op.AND, Op.NOT)]
+        atoms = [arg for node in logic for arg in node.args if arg.op not in (Op.AND, Op.NOT)]
         atoms += [part for part in parts if part.op == Op.GE]
         cores = {self._limit(atom).core for atom in atoms if self.moves(atom)}
         choice = next((part for part in parts if len(_alternatives(part)) > 1), None)
@@ -138,22 +151,28 @@ class _WatchReducer:
                 raise self._refused("a condition with so many cases")
             rest = self._all(part for part in parts if part is not choice)
             return functools.reduce(
-                Node.__or__, (self.ever(rest & x) for x in _alternatives(choice))
+                Node.__or__, (self.ever(rest & case) for case in _alternatives(choice))
             )
         if len(cores) == 1:
             return self._ever_between([*map(self._limit, parts)])
-        sides = {self._limit(part)[::2] for part in parts if len(_alternatives(part)) == 1}
+        limits = [self._limit(part) for part in parts if len(_alternatives(part)) == 1]
+        sides = {(limit.core, limit.side) for limit in limits}
         if len({core for core, _ in sides}) < len(sides):
             raise self._refused("a band together with a condition on something else")
         margin = self._margin(self._all(parts))
         return self._tagged(self.extreme(margin, 1) >= 0)
 
     def _ever_between(self, limits: list[_Limit]) -> Node:
-        """Intervals on a ray have a point in common if each two of them have."""
-        floors, ceilings = ([x for x in limits if x.side == side] for side in (1, -1))
+        """The condition that one quantity is within all these limits at some moment.
+
+        It is, if it reaches each of them and every floor lies below every ceiling: intervals have
+        a point in common if each two of them have (Helly's theorem).
+        """
+        floors = [limit for limit in limits if limit.side > 0]
+        ceilings = [limit for limit in limits if limit.side < 0]
         if floors and ceilings and self._has_ex_date(limits[0].core):
             raise self._refused("a band that a cash dividend may jump over")
-        reached = [x.met_by(self.extreme(x.core, x.side)) for x in limits]
+        reached = [limit.met_by(self.extreme(limit.core, limit.side)) for limit in limits]
         is_open = [
             low._replace(is_strict=low.is_strict or high.is_strict).met_by(high.level)
             for low, high in itertools.product(floors, ceilings)
@@ -168,7 +187,8 @@ class _WatchReducer:
         )
 
     def _limit(self, literal: Node) -> _Limit:
-        """With whatever does not move taken over to the level, so that spellings share a core."""
+        """A comparison, or its negation, as a limit on one quantity. Whatever does not move is
+        taken over to the level, so that different spellings share a core."""
         is_strict = literal.op == Op.NOT
         high, low = (literal.args[0] if is_strict else literal).args
         side = -1 if is_strict else 1
@@ -180,17 +200,22 @@ class _WatchReducer:
             inner, other = core.args if is_first else core.args[::-1]
             if core.op == Op.ADD:
                 level -= other
+            elif core.op == Op.SUB and is_first:
+                level += other
             elif core.op == Op.SUB:
-                level, side = (level + other, side) if is_first else (other - level, -side)
+                level = other - level
+                side = -side
             elif (sign := self.facts.sign(other)) and (is_first or core.op == Op.MUL):
-                level, side = level / other if core.op == Op.MUL else level * other, side * sign
+                level = level / other if core.op == Op.MUL else level * other
+                side *= sign
             else:
                 break
             core = inner
         return _Limit(core, level, side, is_strict)
 
     def _margin(self, condition: Node) -> Node:
-        """Positive where the condition holds. Each part is a share of its level, if it can be."""
+        """A continuous formula that is positive where the condition holds. Each comparison counts
+        as a fraction of its level if that is positive, so that their sizes are alike."""
 
         def rule(node: Node, args: tuple[Node, ...]) -> Node:
             if node.op != Op.GE:
@@ -201,7 +226,10 @@ class _WatchReducer:
         return rewrite([condition], rule, lambda node: node.is_condition)[0]
 
     def extreme(self, formula: Node, side: int) -> Node:
-        """Exact wherever the formula's extreme follows from those of single underlyings."""
+        """The formula's lowest (side −1) or highest (side 1) value over the watch.
+
+        It is exact wherever it follows from the extremes of single underlyings.
+        """
         moving = moving_levels(formula)
         if not moving:
             return formula

@@ -1,4 +1,12 @@
-"""Correlates the models' Brownian motions, and chooses the ray among them."""
+"""Correlates the models' Brownian motions, and chooses the ray among them.
+
+With L the Cholesky factor of the drivers' correlations, and z one step's independent normals,
+
+    shocks = L × z + the quanto shift
+    the quanto shift = ∓ the correlation with the exchange rate × that rate's vol × √years
+
+The ray's direction is the unit vector d for which L × d moves every underlying's motion alike.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +22,21 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import Curves, Step
 from payoffdsl.models.diffusion import Driver
 
+# A driver with less variance of its own than this has none: what is left is rounding.
 _LEAST_PIVOT = 1e-9
+# Directions that move the underlyings less than this, relative to the best, are left out of the
+# ray. Two nearly opposite underlyings could otherwise turn it to where it hardly moves anything.
+_LEAST_SINGULAR_VALUE = 1e-2
+# A solution shorter than this is rounding, and has no direction.
+_LEAST_LENGTH = 1e-6
 
 
 class Drivers:
-    """Drivers that the ray must leave alone come first, so the ray's own normals skip them."""
+    """All the Brownian motions of a simulation, and the Cholesky factor of their correlations.
+
+    Those that the ray must leave alone come first. The factor is lower triangular, so the ray's
+    normals then never reach them.
+    """
 
     def __init__(self, drivers: Sequence[Driver], curves: Curves, facts: Facts) -> None:
         self.curves = curves
@@ -59,6 +77,7 @@ class Drivers:
         return rows
 
     def mixed(self, normals: Sequence[Node]) -> dict[Driver, Node]:
+        """L × normals, by driver."""
         return {
             driver: self.graph.dot(row, normals[: len(row)])
             for driver, row in zip(self.all, self.factor, strict=True)
@@ -78,6 +97,7 @@ class Drivers:
         return self.factor[self.all.index(driver)]
 
     def matrix(self, known: Known) -> NDArray[np.float64]:
+        """L, in numbers."""
         matrix = np.zeros((len(self.all),) * 2)
         for index, row in enumerate(self.factor):
             matrix[index, : len(row)] = [known(entry) for entry in row]
@@ -86,15 +106,17 @@ class Drivers:
     def ray(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
         """The unit direction that moves every underlying up alike, and how far it moves each."""
         moving = [index for index, driver in enumerate(self.all) if driver.on_ray]
-        shares = np.array([float(known(self.all[index].share)) for index in moving])
-        loadings = self.matrix(known)[np.ix_(moving, moving)] * shares[:, None]
-        best = np.linalg.lstsq(loadings, np.ones(len(moving)), rcond=1e-2)[0]
-        if np.linalg.norm(best) < 1e-6:  # no direction raises them all, as at a correlation of -1
+        exposures = np.array([float(known(self.all[index].share)) for index in moving])
+        loadings = self.matrix(known)[np.ix_(moving, moving)] * exposures[:, None]
+        best = np.linalg.lstsq(loadings, np.ones(len(moving)), rcond=_LEAST_SINGULAR_VALUE)[0]
+        if np.linalg.norm(best) < _LEAST_LENGTH:
+            # No direction raises them all, as at a correlation of −1, so it follows the first.
             best = np.eye(len(moving))[0]
         direction = np.zeros(len(self.all))
         direction[moving] = best / np.linalg.norm(best)
         reaches = loadings @ direction[moving]
-        return direction, {self.all[i].name: float(x) for i, x in zip(moving, reaches, strict=True)}
+        names = [self.all[index].name for index in moving]
+        return direction, dict(zip(names, map(float, reaches), strict=True))
 
 
 class Shocks(Mapping[Driver, Node]):

@@ -1,7 +1,12 @@
 """A rising function along the ray, known at a few points, and its inverse.
 
-Between the points it is Gregory and Delbourgo's rational quadratic, with a cubic spline's slopes.
-That rises whatever the points are, and its inverse is a quadratic's root.
+Between two points it is the rational quadratic of Gregory and Delbourgo (1982):
+
+    value = first + rise × (t² + a × t(1 − t)) / (1 + (a + b − 2) × t(1 − t))
+
+Here t runs from 0 to 1, and a and b are the slopes at the two ends over the slope of the chord.
+It rises for any positive a and b, and its inverse is the root of a quadratic. The slopes are a
+cubic spline's, kept positive. Beyond the first and the last point it is linear.
 """
 
 from __future__ import annotations
@@ -20,15 +25,22 @@ from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import subroutine
 from payoffdsl.models.replay_points import Points
 
+# From one point to the next, so that a flat piece still has an inverse.
 _LEAST_RISE = 1e-9
+# A spline's weights fall about fourfold with each point. Smaller ones are not worth their products.
+_LEAST_WEIGHT = 0.005
+# Of the lesser chord beside a point. At a sharp bend a spline's own slope could be negative.
+_LEAST_SLOPE_FRACTION = 0.25
+# Keeps a square root's derivative finite where the discriminant rounds to zero.
+_LEAST_DISCRIMINANT = 1e-20
 
 
 @functools.cache
 def _slope_weights(points: tuple[float, ...]) -> list[list[float]]:
-    """Each point's slope, as a mean of the nearest chords' slopes."""
+    """A row for each point: the weights of the chords' slopes in the spline's slope there."""
     rises = np.tril(np.ones((len(points), len(points) - 1)), -1) * np.diff(points)
     weights = spline_slopes(points, rises)
-    weights[abs(weights) < 0.005] = 0
+    weights[abs(weights) < _LEAST_WEIGHT] = 0
     return [list(map(float, row / row.sum())) for row in weights]
 
 
@@ -45,14 +57,14 @@ def _table(points: Points, values: Sequence[Node]) -> Sequence[Node]:
     chords = [rise * (1 / gap) for rise, gap in zip(rises, gaps, strict=True)]
     beside = [chords[0], *itertools.starmap(Node.min, itertools.pairwise(chords)), chords[-1]]
     slopes = [
-        graph.dot([*map(graph.const, row)], chords).max(chord * 0.25)
+        graph.dot([*map(graph.const, row)], chords).max(chord * _LEAST_SLOPE_FRACTION)
         for row, chord in zip(_slope_weights(points), beside, strict=True)
     ]
     return [*values, *slopes, *rises]
 
 
 class _Segment(NamedTuple):
-    """Between two neighbouring points."""
+    """The part of the interpolant between two neighbouring points."""
 
     start: Node
     width: Node
@@ -63,6 +75,8 @@ class _Segment(NamedTuple):
 
 
 class _Segments:
+    """Reads a `_table`, and picks out the segment that each path needs."""
+
     def __init__(self, points: Points, table: Sequence[Node]) -> None:
         count = len(points)
         self.points = points
@@ -102,18 +116,20 @@ def _inverse(points: Points, table: Sequence[Node], value: Node) -> Node:
     segments = _Segments(points, table)
     reached = [value.test(x) for x in segments.values[1:-1]]
     start, width, first, rise, a, b = segments.last_reached(reached)
-    share = ((value - first) / rise).clamp(0, 1)
-    linear = a - share * (a + b - 2)
-    square = (linear * linear + (1 - linear) * share * 4).max(1e-20)
-    inside = start + width * share * 2 / (linear + square.sqrt())
+    fraction = ((value - first) / rise).clamp(0, 1)
+    # t solves (1 − linear) × t² + linear × t = fraction. This form holds even where linear is 1.
+    linear = a - fraction * (a + b - 2)
+    square = (linear * linear + (1 - linear) * fraction * 4).max(_LEAST_DISCRIMINANT)
+    inside = start + width * fraction * 2 / (linear + square.sqrt())
     below = (value - segments.values[0]).min(0)
     above = (value - segments.values[-1]).max(0)
     u = inside + below / segments.slopes[0] + above / segments.slopes[-1]
-    return u.clamp(-2 * FAR, 2 * FAR)
+    return u.clamp(-2 * FAR, 2 * FAR)  # a flat end would otherwise send it off towards infinity
 
 
 class Interpolant:
-    """Positions are given as distances from the path's own, as everywhere on the ray."""
+    """The function through `values` at `points`. It is read at distances from `position`, which is
+    where the path itself lies on the ray."""
 
     def __init__(
         self,
@@ -123,7 +139,7 @@ class Interpolant:
         straightened: Callable[[Node], Node] | None = None,
         unstraightened: Callable[[Node], Node] = _same,
     ) -> None:
-        """It is `straightened` values that are interpolated."""
+        """The values are `straightened` before they are interpolated, and changed back after."""
         self.points = points
         self.position = position
         self.straightened = straightened or _same

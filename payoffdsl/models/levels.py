@@ -1,4 +1,13 @@
-"""What a model says about each future level: its log, and how that moves along the ray."""
+"""What a model says about each future level: its log, and how that moves along the ray.
+
+At a distance d along the ray, with W an interpolant, or W(d) = d where there is none,
+
+    coordinate = base + slope × W(d)
+    log of the level = transform.log(coordinate)
+
+The extreme within a step is that of a Brownian bridge between the coordinates at its two ends
+(Glasserman, "Monte Carlo Methods in Financial Engineering", 2004, section 6.4).
+"""
 
 from __future__ import annotations
 
@@ -11,15 +20,19 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.models.interpolants import Interpolant
 from payoffdsl.models.transforms import Moment, Transform
 
+# Keeps a bridge's square root differentiable when it has no variance, and moves it by under 1e-10.
+_LEAST_SQUARE = 1e-20
+
 
 class AnchorLink(NamedTuple):
-    """How a day follows the interpolant W of another, its anchor, which the ray moves a little more or
-    less. With the day's own offset b and slope s since the long step's start, its coordinate is
+    """How a day follows the interpolant W of a nearby day, its anchor.
+
+    With the day's own offset b and slope s since the long step's start, its coordinate is
 
         b + s × lever − anchor_base + (s × flatness + anchor_slope) × W.
     """
 
-    lever: Node
+    lever: Node  # the distance at which W would be 0, were it linear with its usual slope
     flatness: Node  # one over the interpolant's usual slope
     anchor_base: Node
     anchor_slope: Node
@@ -31,7 +44,7 @@ class AnchorLink(NamedTuple):
 
 
 class Track(NamedTuple):
-    """Along the ray a coordinate is base + slope × the distance, or × the interpolant at that distance."""
+    """A coordinate as a function of the distance along the ray: base + slope × W(distance)."""
 
     base: Node
     slope: Node
@@ -40,12 +53,10 @@ class Track(NamedTuple):
 
     @property
     def unlinked(self) -> Track:
-        """With any link applied."""
-        return (
-            Track(*self.link.applied(self.base, self.slope), self.interpolant)
-            if self.link
-            else self
-        )
+        """The same track, with any link worked into its base and its slope."""
+        if self.link is None:
+            return self
+        return Track(*self.link.applied(self.base, self.slope), self.interpolant)
 
     def at(self, distance: Node) -> Node:
         base, slope, interpolant, _ = self.unlinked
@@ -54,6 +65,8 @@ class Track(NamedTuple):
 
 @dataclass(frozen=True)
 class Level:
+    """One underlying at one time, on the path itself and along the ray."""
+
     transform: Transform
     moment: Moment
     find_coordinate: Callable[[], Node]  # on the path itself, which many products never need
@@ -92,21 +105,23 @@ class Level:
         return self.transform.coordinate(self.moment, log)
 
     def moved(self, distance: Node) -> Node:
+        """Its log, were the path that much further along the ray."""
         return self.log_at(self.track.at(distance))
 
 
 def unmoved_level(name: str, time: float, log: Node) -> Level:
+    """A level that is the same all along the ray."""
     track = Track(log, log.graph.zero, None)
     return Level(Transform(name), Moment(0, time), lambda: log, False, lambda: track)
 
 
 @dataclass(frozen=True)
 class Extreme:
-    """The low (side −1) or the high (side 1) of a Brownian bridge between two levels' coordinates."""
+    """The low (side −1) or the high (side 1) of a Brownian bridge between two levels."""
 
     start: Level
     end: Level
-    depth: Node
+    depth: Node  # see `bridge_extreme`
     side: int
 
     @property
@@ -133,10 +148,13 @@ class Extreme:
         return self._between(self.start.track.at(distance), self.end.track.at(distance))
 
     def _between(self, start: Node, end: Node) -> Node:
-        """The transform changes over the step. It is read at about the time of the extreme."""
+        """The extreme's log. The transform changes over the step, so it is read at about the time
+        of the extreme, which is nearer to the end that is nearer in value."""
         coordinate = bridge_extreme(start, end, self.depth, self.side)
         early, late = self.start.log_at(coordinate), self.end.log_at(coordinate)
-        return early + (late - early) * ((start - coordinate) / (start + end - coordinate * 2))
+        change = late - early
+        elapsed = (start - coordinate) / (start + end - coordinate * 2)
+        return early + change * elapsed
 
 
 def bridge_extreme(start: Node, end: Node, depth: Node, side: int) -> Node:
@@ -146,4 +164,4 @@ def bridge_extreme(start: Node, end: Node, depth: Node, side: int) -> Node:
     −v·log(U)/2, with U uniform, samples its extreme exactly.
     """
     gap = end - start
-    return (start + end + (gap * gap + depth * 4 + 1e-20).sqrt() * side) * 0.5
+    return (start + end + (gap * gap + depth * 4 + _LEAST_SQUARE).sqrt() * side) * 0.5

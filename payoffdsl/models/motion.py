@@ -5,8 +5,8 @@ With the step's normals z, and the spot driver's row L of the Cholesky factor,
     offset += drift + vol × √years × (L · z)
     slope  += vol × √years × weight × reach + rate_slope
 
-The offset is how far the coordinate has moved on the path itself. The slope is how much further it would
-have moved, were the path one unit further along the ray.
+The offset is how far the coordinate has moved on the path itself. The slope is how much further it
+would have moved, were the path one unit further along the ray.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from payoffdsl.market.curves import Step
 
 
 class Increment(NamedTuple):
+    """What one time step adds to a coordinate, in the symbols above."""
+
     step: Step
     drift: Node
     vol: Node
@@ -29,7 +31,7 @@ class Increment(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """Both lists have an entry for each time step."""
+    """One underlying's moves. `increments` and `normals` have an entry for each time step."""
 
     increments: Sequence[Increment]
     normals: Sequence[Sequence[Node]]
@@ -37,7 +39,7 @@ class Motion(NamedTuple):
     reach: Node  # how far a unit of the ray moves the spot driver
 
     def offsets(self, steps: range, start: Node) -> Sequence[Node]:
-        """After each of these steps."""
+        """The offset after each of these steps, from `start` before them."""
         increments = self.increments[steps.start : steps.stop]
         return _offsets(
             start,
@@ -49,14 +51,14 @@ class Motion(NamedTuple):
         )
 
     def slopes(self, steps: range, start: Node, weights: Sequence[float]) -> Sequence[Node]:
-        """After each of these steps. `weights` are the ray's, for all steps."""
+        """The slope after each of these steps. `weights` are the ray's, for all steps."""
         increments = self.increments[steps.start : steps.stop]
         pairs = zip(increments, weights[steps.start : steps.stop], strict=True)
         return _slopes(
             start,
             self.reach,
             [increment.vol for increment in increments],
-            [start.graph.const(math.sqrt(x.step.years) * weight) for x, weight in pairs],
+            [start.graph.const(math.sqrt(move.step.years) * weight) for move, weight in pairs],
             [increment.rate_slope for increment in increments],
         )
 
@@ -70,7 +72,8 @@ def _offsets(
     vols: Sequence[Node],
     root_years: Sequence[Node],
 ) -> Sequence[Node]:
-    offsets, width = [], len(loadings)
+    offsets = []
+    width = len(loadings)
     for index, (drift, vol, root) in enumerate(zip(drifts, vols, root_years, strict=True)):
         shock = offset.graph.dot(loadings, normals[index * width : (index + 1) * width])
         offset += drift + vol * root * shock

@@ -1,8 +1,15 @@
-"""A transform ties a level to its coordinate: a number to which the model only ever adds its moves.
+"""A transform ties a level to its coordinate: the variable in which a model's noise is additive.
 
-Time is cut into long steps. Within a long step the coordinate is a straight function of the ray.
-At the end of a long step it takes a turn, which may be any rising function. So a model says how its
-coordinate moves, its transform says the rest, and `walks` puts the two on the ray.
+Time is cut into long steps. Within one, a model only adds its moves to the coordinate. At its end
+a step map, which may be any rising function, gives the coordinate at the start of the next. So a
+model says how its coordinate moves, its transform says the rest, and `asset_paths` joins the two.
+
+With no cash, the coordinate is the log of the level. With cash, in a long step from start to end,
+
+    level = exp(coordinate) + excess
+    excess = points × ((start + end) / 2 − time) − the dividend, once it has gone ex at the end
+
+where `points` is the decrement a year. The step map keeps the level the same across the join.
 """
 
 from __future__ import annotations
@@ -18,8 +25,10 @@ from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import YEAR, Step
 from payoffdsl.models.replay_points import Sampler
 
-_LONG_STEPS_A_YEAR = 6  # for points of decrement
-_NOTHING = 1e-9  # of spot: a level that has paid out all that it had
+# For points of decrement. The error falls as the square of a long step, and each costs a step map.
+_LONG_STEPS_A_YEAR = 6
+# A level that has paid out all that it had stays at this fraction of spot, so that it has a log.
+_NOTHING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class Resolution:
 
 
 class Moment(NamedTuple):
-    """The end of a long step belongs to it."""
+    """A time, and the long step that it is seen from, since a join belongs to two of them."""
 
     long_step: int
     time: float
@@ -43,8 +52,11 @@ class Moment(NamedTuple):
 
 
 class StepMap(NamedTuple):
-    """From the coordinate at the end of a long step to that at the start of the next. It is a function and its
-    further arguments, so that one subroutine can apply it at every point of the ray."""
+    """Takes the coordinate at the end of a long step to that at the start of the next.
+
+    It is kept as a function and its further arguments, so that one subroutine can apply it at
+    every replay point.
+    """
 
     function: Callable[..., Node]
     arguments: tuple[object, ...]
@@ -58,7 +70,7 @@ class Blend(NamedTuple):
 
     first: Node
     last: Node
-    elapsed: Node  # the share of the long step that has passed
+    elapsed: Node  # the fraction of the long step that has passed
 
     @staticmethod
     def constant(value: Node) -> Blend:
@@ -72,7 +84,7 @@ class Blend(NamedTuple):
 
 
 class Transform:
-    """What a `Level` needs of a transform. On this plainest one, the coordinate is the log of the level."""
+    """What a `Level` needs of a transform. Here, the coordinate is the log of the level."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -88,7 +100,7 @@ class Transform:
         return log
 
     def blended_coordinate(self, moment: Moment, log: Node) -> Blend:
-        """The same coordinate, in parts of which the days of a long step may share two."""
+        """The same coordinate, as a blend whose two ends serve every day of the long step."""
         return Blend.constant(self.coordinate(moment, log))
 
 
@@ -101,30 +113,33 @@ def _after_cash(coordinate: Node, change: Node, spot: Node) -> Node:
 
 
 class AssetTransform(Transform):
-    """Of one long step."""
+    """An underlying's transform. This one has a single long step, and the log as coordinate."""
 
-    slack = 1.0  # how many times the usual miss along the ray is allowed
+    slack = 1.0  # how many times the usual error is allowed when replay points are chosen
     straightens = False  # whether `straightened` does anything
 
     def __init__(self, cash: Cash, resolution: Resolution) -> None:
         super().__init__(cash.asset.name)
-        self.cash, self.curves, self.asset = cash, cash.curves, cash.asset
+        self.cash = cash
+        self.curves = cash.curves
+        self.asset = cash.asset
         self.spot = self.curves.quote(self.asset.spot)
         self.edges = [0.0, resolution.horizon]  # of the long steps
         self.fineness = 1.0  # how much finer than usual the user has asked for
 
     def start(self) -> Node:
+        """Today's coordinate."""
         return self.spot.log()
 
     def drift(self, step: Step, earned: Node) -> Node:
-        """What a step adds to the coordinate, given what a random rate `earned` beyond its curve."""
+        """What a step adds to the coordinate. A random rate `earned` that much beyond its curve."""
         return self.curves.carry(self.asset, *step) + earned
 
     def step_map(self, long_step: int) -> StepMap:
         raise NotImplementedError
 
     def straightened(self, long_step: int, coordinate: Node) -> Node:
-        """A rising function of the coordinate that bends less along the ray than the coordinate does."""
+        """What is interpolated: a rising function of the coordinate that bends less on the ray."""
         return coordinate
 
     def unstraightened(self, long_step: int, straightened: Node) -> Node:
@@ -137,7 +152,7 @@ class AssetTransform(Transform):
 class CashTransform(AssetTransform):
     """Cash comes off the level itself, at the ends of long steps.
 
-    A long step's points of decrement are taken half at each end, and put right on the days between.
+    Half of a long step's decrement comes off at each end. `_excess` corrects the days between.
     """
 
     straightens = True
@@ -149,14 +164,14 @@ class CashTransform(AssetTransform):
         per_year = resolution.steps or _LONG_STEPS_A_YEAR
         self.fineness = per_year / _LONG_STEPS_A_YEAR
         if self.asset.decrement_points:
-            self.edges = [0.0] + [
-                time
-                for step in itertools.starmap(Step, itertools.pairwise(self.edges))
-                for time in step.cut(math.ceil(step.years * per_year) * (1 + resolution.is_finer))
-            ]
+            between_dividends = [Step(*pair) for pair in itertools.pairwise(self.edges)]
+            parts = 2 if resolution.is_finer else 1
+            self.edges = [0.0]
+            for step in between_dividends:
+                self.edges += step.cut(math.ceil(step.years * per_year) * parts)
 
     def _excess(self, moment: Moment) -> Node:
-        """Of the level over exp(coordinate)."""
+        """The level less exp(coordinate)."""
         start, end = self.edges[moment.long_step : moment.long_step + 2]
         excess = self.cash.points * (((start + end) / 2 - moment.time) / YEAR)
         is_ex = moment.time == end and not moment.before_cash
@@ -184,7 +199,7 @@ class CashTransform(AssetTransform):
         return log if self.is_plain(moment) else self._log_of(log.exp() - self._excess(moment))
 
     def _cushion(self, long_step: int) -> Node:
-        """The log of a level plunges as it runs out, but not with its cash added back."""
+        """Half the cash paid so far. A level's log plunges as it runs out, unless this is added."""
         return (self.cash.paid(self.edges[long_step]) * 0.5).held()
 
     def straightened(self, long_step: int, coordinate: Node) -> Node:
