@@ -1,1 +1,1 @@
-"""What every stage needs: errors, limits, and text as people save it."""
+"""What every stage needs: errors, limits, calendars, threads, and text as people save it."""

@@ -56,9 +56,11 @@ TWO_MEANINGS = {
 
 
 class Mended(NamedTuple):
+    """One of QuantLib's calendars, with further holidays."""
+
     base: str
     days: str  # month/day, every year
-    after_easter: tuple[int, ...] = ()
+    after_easter: tuple[int, ...] = ()  # days from Easter Sunday
 
 
 # QuantLib has no SIX, leaves Frankfurt open on New Year's Eve, fixes France's Ascension and Whit
@@ -77,9 +79,14 @@ _LISTED = (
     "China HongKong India Indonesia Israel Malaysia Philippines Russia SaudiArabia Singapore "
     "SouthKorea Taiwan Thailand Turkey Uzbekistan"
 )
+_LISTED_YEARS = (2013, 2100)  # QuantLib's lists end somewhere between these
+_RULE_YEARS = (2150, 2198)  # so far ahead that every holiday comes from a yearly rule
+_EASTER_FROM = (3, 20)  # month and day of the earliest Good Friday
+_EASTER_UNTIL = (4, 27)  # two days after the latest Easter Sunday
 
 
 def quantlib_member(member: str) -> Any:
+    """QuantLib's calendar for a name such as `UnitedStates.NYSE`."""
     name, _, market = member.partition(".")
     kind = getattr(ql, name)
     return kind(getattr(kind, market)) if market else kind()
@@ -87,7 +94,7 @@ def quantlib_member(member: str) -> Any:
 
 @functools.cache
 def last_listed_year(member: str) -> int | None:
-    """The last with holidays that no yearly rule of the calendar gives. None if it needs none."""
+    """The last year for which QuantLib lists the holidays. None if rules give them all."""
     if member.partition(".")[0] not in _LISTED.split():
         return None
     calendar = quantlib_member(member)
@@ -96,11 +103,11 @@ def last_listed_year(member: str) -> int | None:
         days = calendar.holidayList(ql.Date(1, 1, first), ql.Date(31, 12, last))
         return [(day.year(), day.month(), day.dayOfMonth()) for day in days]
 
-    by_rule = {day[1:] for day in holidays(2150, 2198)}
+    by_rule = {(month, day) for _, month, day in holidays(*_RULE_YEARS)}
     listed = Counter(
-        day[0]
-        for day in holidays(2013, 2100)
-        if day[1:] not in by_rule and not (3, 19) < day[1:] < (4, 28)
+        year
+        for year, month, day in holidays(*_LISTED_YEARS)
+        if (month, day) not in by_rule and not _EASTER_FROM <= (month, day) <= _EASTER_UNTIL
     )
     return max((year for year, count in listed.items() if count > 1), default=None)
 
@@ -111,6 +118,7 @@ def name_key(name: str) -> str:
 
 @functools.cache
 def calendar_names() -> dict[str, str]:
+    """Each name that a user may write, and the calendar and market in QuantLib that it means."""
     names: dict[str, str] = {}
     for name, kind in vars(ql).items():
         is_calendar = isinstance(kind, type) and issubclass(kind, ql.Calendar)

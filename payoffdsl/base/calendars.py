@@ -26,9 +26,10 @@ from payoffdsl.base.calendar_names import (
 )
 from payoffdsl.base.errors import Diagnostic, Span, did_you_mean, error, warning
 
+# A year inside QuantLib's own range, which leaves room to roll a date.
 FIRST_DATE = datetime.date(1902, 1, 1)
 LAST_DATE = datetime.date(2198, 12, 31)
-_SERIAL_OFFSET = datetime.date(1899, 12, 30).toordinal()
+_SERIAL_OFFSET = datetime.date(1899, 12, 30).toordinal()  # QuantLib counts days from this one
 
 _EVALUATION_DATE = threading.RLock()  # QuantLib has one for the whole process
 
@@ -41,6 +42,7 @@ ROLLS = {
     "unadjusted": ql.Unadjusted,
 }
 _UNITS = {"days": ql.Days, "weeks": ql.Weeks, "months": ql.Months, "years": ql.Years}
+_ORDINALS = ("first", "second", "third", "fourth")
 
 
 def _names_in(text: str) -> list[str]:
@@ -48,6 +50,7 @@ def _names_in(text: str) -> list[str]:
 
 
 def doubts_about(text: str, span: Span) -> Iterator[Diagnostic]:
+    """A warning for each calendar name in the text that two exchanges share."""
     for name in _names_in(text):
         if meanings := TWO_MEANINGS.get(name_key(name)):
             message = "`{}` is taken for {}, but is also the exchange of {}"
@@ -78,7 +81,10 @@ class Calendar:
         """Each member whose holidays run out by then, and the first year that nobody has given."""
         given = {day.year for day in self.holidays}
         for member in self.members:
-            years = range(max((last_listed_year(member) or last) + 1, first), last + 1)
+            last_listed = last_listed_year(member)
+            if last_listed is None:
+                continue
+            years = range(max(last_listed + 1, first), last + 1)
             if missing := [year for year in years if year not in given]:
                 yield member.partition(".")[0], missing[0]
 
@@ -92,6 +98,15 @@ class Calendar:
         return from_quantlib(_quantlib_calendar(self).advance(to_quantlib(day), count, ql.Days))
 
 
+def _added_holidays(mended: Mended) -> Iterator[datetime.date]:
+    years = range(FIRST_DATE.year, LAST_DATE.year + 1)
+    for text in mended.days.split():
+        month, day = map(int, text.split("/"))
+        yield from (datetime.date(year, month, day) for year in years)
+    for days in mended.after_easter:
+        yield from (easter(year) + datetime.timedelta(days) for year in years)
+
+
 @functools.lru_cache(maxsize=64)
 def _quantlib_calendar(calendar: Calendar) -> Any:
     # Holidays added to a built-in calendar would leak into every other user of it.
@@ -102,11 +117,8 @@ def _quantlib_calendar(calendar: Calendar) -> Any:
     for member in calendar.members:
         mended = MENDED.get(member, Mended(member, ""))
         members.append(quantlib_member(mended.base))
-        for year in range(FIRST_DATE.year, LAST_DATE.year + 1) if mended.days else ():
-            for month, day_of_month in (map(int, text.split("/")) for text in mended.days.split()):
-                joint.addHoliday(ql.Date(day_of_month, month, year))
-            for count in mended.after_easter:
-                joint.addHoliday(to_quantlib(easter(year)) + count)
+        for day in _added_holidays(mended):
+            joint.addHoliday(to_quantlib(day))
     return functools.reduce(ql.JointCalendar, members, joint)
 
 
@@ -125,17 +137,14 @@ def out_of_range(span: Span | None) -> Exception:
 
 def weekday_of(day: datetime.date, words: str) -> datetime.date:
     """`third friday` of its month, or the first `tuesday` from it on."""
-    *place, name = words.split()
-    weekday = WEEKDAYS.index(name)
-    if not place:
-        return day + datetime.timedelta((weekday - day.weekday()) % 7)
-    if place[0] == "last":
-        return weekday_of(
-            add_period(day, 0, "months", month_end=True) - datetime.timedelta(6), name
-        )
-    return weekday_of(
-        day.replace(day=1 + 7 * ("first", "second", "third", "fourth").index(place[0])), name
-    )
+    *ordinal, name = words.split()
+    if not ordinal:
+        earliest = day
+    elif ordinal[0] == "last":
+        earliest = add_period(day, 0, "months", month_end=True) - datetime.timedelta(6)
+    else:
+        earliest = day.replace(day=1 + 7 * _ORDINALS.index(ordinal[0]))
+    return earliest + datetime.timedelta((WEEKDAYS.index(name) - earliest.weekday()) % 7)
 
 
 def add_period(day: datetime.date, count: int, unit: str, month_end: bool = False) -> datetime.date:
@@ -157,11 +166,11 @@ _DAY_COUNTS = {
 
 
 def day_counter(name: str, span: Span | None) -> tuple[Any, int]:
-    """QuantLib's, and a denominator of all its year fractions."""
+    """QuantLib's day counter, and a common denominator of all its year fractions."""
     wanted = name_key(name).replace("actual", "act").replace("fixed", "f")
-    for known, found in _DAY_COUNTS.items():
+    for known, (counter, denominator) in _DAY_COUNTS.items():
         if name_key(known) == wanted:
-            return found
+            return counter, denominator
     raise error(f"there is no day count `{name}`", span, "use one of " + ", ".join(_DAY_COUNTS))
 
 
@@ -175,6 +184,7 @@ def year_fraction(
 
 @contextmanager
 def evaluated_on(day: datetime.date) -> Iterator[None]:
+    """Sets QuantLib's evaluation date for the block, and then puts the host's back."""
     with _EVALUATION_DATE, ql.SavedSettings():
         ql.Settings.instance().evaluationDate = to_quantlib(day)
         yield

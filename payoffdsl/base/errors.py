@@ -1,4 +1,4 @@
-"""Mistakes in a user's input, with the place and a suggested fix."""
+"""Mistakes in a user's input, each with its location and a suggested fix."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
-_SHOWN_WIDTH = 120
+_SHOWN_WIDTH = 120  # characters of a long line that a message quotes: about a terminal's width
+_LEAST_LIKENESS = 0.65  # difflib's ratio: one wrong letter in three still gets a suggestion
+_LONGEST_COMPARED = 80  # characters of a name, since difflib's time grows with their square
 
 
 @dataclass(frozen=True)
 class Source:
+    """A file's name and text."""
+
     name: str
     text: str = field(repr=False)
 
@@ -26,6 +30,8 @@ class Source:
 
 @dataclass(frozen=True)
 class Span:
+    """The characters of a source from `start` up to `end`, counted from 0."""
+
     source: Source = field(repr=False)
     start: int
     end: int
@@ -76,8 +82,8 @@ class Diagnostic:
 
     def one_line(self) -> str:
         span = self.span
-        place = f"{span.source.name}:{span.line}:{span.column}: " if span else ""
-        return place + self.message + (f" ({self.hint})" if self.hint else "")
+        location = f"{span.source.name}:{span.line}:{span.column}: " if span else ""
+        return location + self.message + (f" ({self.hint})" if self.hint else "")
 
 
 class PayoffError(Exception):
@@ -105,24 +111,25 @@ def warning(message: str, span: Span | None = None, hint: str | None = None) -> 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str | None:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
-    close = difflib.get_close_matches(name.lower()[:80], by_lower_case, n=1, cutoff=0.65)
+    wanted = name.lower()[:_LONGEST_COMPARED]
+    close = difflib.get_close_matches(wanted, by_lower_case, n=1, cutoff=_LEAST_LIKENESS)
     return f"did you mean `{by_lower_case[close[0]]}`?" if close else None
 
 
 class Collector:
-    """Gathers diagnostics so that all are reported at once, each place only once."""
+    """Gathers diagnostics so that all are reported at once, each mistake only once."""
 
-    MOST = 25
+    MOST = 25  # errors after which checking stops: more would scroll the first out of sight
 
     def __init__(self) -> None:
-        self._found: dict[object, Diagnostic] = {}
+        self._diagnostics: dict[object, Diagnostic] = {}
 
     def add(self, *diagnostics: Diagnostic) -> None:
         for item in diagnostics:
             # A mistake inside a schedule recurs on every date, with only the numbers changed.
             kind = "".join(filter(str.isalpha, item.message))
-            self._found.setdefault((item.span, kind) if item.span else item.message, item)
-        if len(self._found) >= self.MOST and len(self.errors) >= self.MOST:
+            self._diagnostics.setdefault((item.span, kind) if item.span else item.message, item)
+        if len(self._diagnostics) >= self.MOST and len(self.errors) >= self.MOST:
             raise LimitError(self.errors)
 
     def error(self, message: str, span: Span | None = None, hint: str | None = None) -> None:
@@ -132,8 +139,8 @@ class Collector:
         self.add(warning(message, span, hint))
 
     def _of(self, severity: str) -> tuple[Diagnostic, ...]:
-        found = (item for item in self._found.values() if item.severity == severity)
-        return tuple(sorted(found, key=lambda item: item.span.start if item.span else 0))
+        chosen = (item for item in self._diagnostics.values() if item.severity == severity)
+        return tuple(sorted(chosen, key=lambda item: item.span.start if item.span else 0))
 
     @property
     def errors(self) -> tuple[Diagnostic, ...]:

@@ -13,8 +13,11 @@ from payoffdsl.base.errors import Source, did_you_mean, error
 from payoffdsl.base.limits import Limit
 from payoffdsl.base.text import decode, source_of
 
+PathLike = str | os.PathLike[str]
+
 
 def read_bytes(path: Path, limit: Limit) -> bytes:
+    """A file that is past the limit is refused without being read whole."""
     try:
         with path.open("rb") as file:
             data = file.read(limit.most + 1)
@@ -47,7 +50,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def check_writable(path: Path) -> None:
-    """By trying, since permissions do not tell of a read-only disk or a network share."""
+    """Finds out by trying, since permissions do not tell of a read-only disk or a network share."""
     if path.is_dir() or not path.parent.is_dir():
         raise error(f"cannot write {path}: it is a folder, or its folder does not exist")
     try:
@@ -71,11 +74,8 @@ def bundled(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
-PathLike = str | os.PathLike[str]
-
-
 def cache_folder() -> Path | None:
-    """The user's own, for what is slow to make and safe to delete. None if it cannot be written."""
+    """The user's folder for what is slow to make and safe to delete. None if it is read-only."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "payoffdsl"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

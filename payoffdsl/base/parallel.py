@@ -15,13 +15,13 @@ from payoffdsl.base.blas import one_blas_thread
 
 A = TypeVar("A")
 B = TypeVar("B")
-_KEPT_BYTES = 32_000_000
-# Those of the question under way, for stages that are not told, since no result depends on it.
+_KEPT_BYTES = 32_000_000  # just under the largest block that glibc will keep; see `on_threads`
+# The threads that the question under way may use. It is not passed down: no result depends on it.
 _ALLOWED_THREADS = ContextVar("allowed threads", default=1)
 
 
 def cores() -> int:
-    """Those that this process may use: a container's quota counts, as affinity does."""
+    """How many cores this process may use: a container's quota counts, as affinity does."""
     from loky import cpu_count
 
     return min(int(cpu_count()), limits.THREADS.most)
@@ -75,6 +75,7 @@ def in_order(
 
 
 def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iterator[B]:
+    """`work` on each item, with results in order."""
     # Once glibc has freed a block this large, it keeps smaller ones instead of unmapping each. A
     # batch's arrays are such ones, and every unmapping stalls all threads.
     bytes(_KEPT_BYTES)
@@ -84,4 +85,5 @@ def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> Iter
             return
         limited = one_blas_thread()(work)  # some libraries are limited thread by thread
         with ThreadPoolExecutor(threads) as pool:
-            yield from in_order(lambda item: pool.submit(limited, item), items, 2 * threads)
+            ahead = 2 * threads  # each thread has its next item waiting
+            yield from in_order(lambda item: pool.submit(limited, item), items, ahead)

@@ -13,8 +13,9 @@ T = TypeVar("T")
 
 
 class RecentFits(Generic[T]):
-    """A store that is given a name in `shared_as` fits each key once among a book's workers.
+    """The results of the last `most` fits, by key.
 
+    A store that is given a name in `shared_as` fits each key once among a book's workers.
     Its values must then pickle, and the `repr` of a key must be the same in every process and
     stand for all that the value depends on, as a hash of the contents does. Share what belongs to
     an underlying. What belongs to one trade would only be sent for nothing.

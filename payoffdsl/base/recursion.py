@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from payoffdsl.base import limits
 
+_FRAMES_PER_LEVEL = 20  # of a formula's nesting, with room left for the caller's own
 _LOCK = threading.Lock()
 _earlier_limits: list[int] = []
 
@@ -18,7 +19,8 @@ def room_to_recurse() -> Iterator[None]:
     """Python's limit is the whole process's, so it is put back when the last walk ends."""
     with _LOCK:
         _earlier_limits.append(sys.getrecursionlimit())
-        sys.setrecursionlimit(max(_earlier_limits[-1], 20 * limits.FORMULA_DEPTH.most))
+        needed = _FRAMES_PER_LEVEL * limits.FORMULA_DEPTH.most
+        sys.setrecursionlimit(max(_earlier_limits[-1], needed))
     try:
         yield
     finally:

@@ -34,6 +34,8 @@ _LINK = ContextVar[ShelfLink | None]("shelf", default=None)
 
 
 class Shelf:
+    """Holds pickled results by key, and tells each worker who asks what to do."""
+
     def __init__(self) -> None:
         self._results: dict[str, bytes] = {}  # the most recently wanted last
         self._bytes = 0
@@ -63,7 +65,7 @@ class Shelf:
 
 @contextmanager
 def sharing_through(link: ShelfLink) -> Iterator[None]:
-    """For the calling thread."""
+    """Within the block, the calling thread shares results through this link to a shelf."""
     token = _LINK.set(link)
     try:
         yield
@@ -72,7 +74,7 @@ def sharing_through(link: ShelfLink) -> Iterator[None]:
 
 
 def once_among_workers(key: str, work: Callable[[], T]) -> T:
-    """Outside a worker, it is simply worked out."""
+    """The result of `work`, from the shelf if it is there. Outside a worker, it is worked out."""
     link = _LINK.get()
     if link is None:
         return work()

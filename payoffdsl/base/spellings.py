@@ -12,22 +12,12 @@ from payoffdsl.base import limits
 from payoffdsl.base.errors import Span, error
 from payoffdsl.base.text import plain_symbols
 
-Locate = Callable[[int], Span | None]
+Locate = Callable[[int], Span | None]  # where the cell of this index is, for a message
 
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june", "july", "august", "september",
+    "october", "november", "december",
+)  # fmt: skip
 _CLOCK = re.compile(
     r"(?:T|,? +)\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?$", re.I
 )
@@ -40,6 +30,11 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ",."
 }
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
+# Only a number between these is taken for a spreadsheet's count of days.
+_FIRST_SERIAL = 20_000  # in 1954
+_LAST_SERIAL = 80_000  # in 2119
+_LONGEST_DATE = 60  # characters, with a weekday and a time of day
+_LONGEST_QUOTED = 40  # characters of a cell that a message repeats
 
 
 def exact_number(text: str) -> Fraction | None:
@@ -52,6 +47,7 @@ def exact_number(text: str) -> Fraction | None:
 
 
 def _with_decimal_mark(text: str, mark: str) -> Fraction | None:
+    """The number if `mark` is its decimal mark, with any currency sign and grouping dropped."""
     if mark == "." and _PLAIN.fullmatch(text):
         return Fraction(Decimal(text))
     text = text.strip().lstrip("'")
@@ -91,7 +87,7 @@ def read_numbers(cells: Sequence[str], locate: Locate, usual_mark: str | None) -
         if is_number(cells[index]):
             message = f"`{cells[index]}` has a different decimal mark from the other numbers"
             raise error(message, locate(index), "use a decimal point throughout")
-        raise error(f"`{cells[index][:40]}` is not a number", locate(index))
+        raise error(f"`{cells[index][:_LONGEST_QUOTED]}` is not a number", locate(index))
     for index, (one, other) in enumerate(zip(fitting[0], fitting[-1], strict=True)):
         if one != other:
             raise error(
@@ -103,22 +99,30 @@ def read_numbers(cells: Sequence[str], locate: Locate, usual_mark: str | None) -
 
 
 def _date(year: str, month: int, day: str) -> datetime.date | None:
-    # Two-digit years follow the spreadsheets: 00 to 68 are this century's.
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    if len(year) == 4:
+        century = 0
+    elif len(year) == 2:
+        century = 2000 if int(year) < 69 else 1900  # as in POSIX, 00 to 68 are this century's
+    else:
+        return None
     try:
-        return datetime.date(int(year) + century, month, int(day)) if len(year) in (2, 4) else None
+        return datetime.date(int(year) + century, month, int(day))
     except ValueError:
         return None
+
+
+def _either_way(day: datetime.date | None) -> tuple[datetime.date | None, datetime.date | None]:
+    return day, day
 
 
 def date_readings(text: str) -> tuple[datetime.date | None, datetime.date | None]:
     """The date if days come before months, and if months come before days."""
     if _ISO_DATE.fullmatch(text):
-        return (_date(text[:4], int(text[5:7]), text[8:]),) * 2
-    text = plain_symbols(text).strip().lstrip("'")[:60]
+        return _either_way(_date(text[:4], int(text[5:7]), text[8:]))
+    text = plain_symbols(text).strip().lstrip("'")[:_LONGEST_DATE]
     text = _ORDINAL.sub("", _WEEKDAY.sub("", _CLOCK.sub("", text)))
-    if re.fullmatch(r"\d{5}(\.0+)?", text, re.A) and 20_000 < float(text) < 80_000:
-        return (_EXCEL_EPOCH + datetime.timedelta(float(text)),) * 2
+    if re.fullmatch(r"\d{5}(\.0+)?", text, re.A) and _FIRST_SERIAL < float(text) < _LAST_SERIAL:
+        return _either_way(_EXCEL_EPOCH + datetime.timedelta(float(text)))
     if re.fullmatch(r"(19|2[01])\d{6}", text, re.A):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
     parts = re.findall(r"[0-9]{1,4}|[^\s,./0-9年月日년월일-]+", text)
@@ -130,11 +134,14 @@ def date_readings(text: str) -> tuple[datetime.date | None, datetime.date | None
         months = [i for i, name in enumerate(_MONTHS, 1) if name.startswith(words[0])]
         if len(words[0]) < 3 or not months:
             return None, None
-        day, year = digits[::-1] if len(digits[0]) == 4 else digits
-        return (_date(year, months[0], day),) * 2
+        if len(digits[0]) == 4:
+            year, day = digits
+        else:
+            day, year = digits
+        return _either_way(_date(year, months[0], day))
     first, second, third = digits
     if len(first) == 4:
-        return (_date(first, int(second), third),) * 2
+        return _either_way(_date(first, int(second), third))
     return _date(third, int(second), first), _date(third, int(first), second)
 
 
@@ -151,7 +158,11 @@ def read_dates(cells: Sequence[str], locate: Locate) -> list[datetime.date]:
     if not fitting:
         index = min(orders, key=lambda days: days.count(None)).index(None)
         problem = "swaps day and month" if any(readings[index]) else "is not a date"
-        raise error(f"`{cells[index][:40]}` {problem}", locate(index), "write dates as 2026-04-03")
+        raise error(
+            f"`{cells[index][:_LONGEST_QUOTED]}` {problem}",
+            locate(index),
+            "write dates as 2026-04-03",
+        )
     for index, (one, other) in enumerate(zip(fitting[0], fitting[-1], strict=True)):
         if one != other:
             raise error(

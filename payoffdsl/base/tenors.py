@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from payoffdsl.base import calendars
 
+# Days to the end of the money market's overnight, tom-next, spot-next and spot-week deposits.
 _NAMED = {"on": 1, "o/n": 1, "overnight": 1, "tn": 2, "t/n": 2, "sn": 3, "s/n": 3, "sw": 7}
 _UNIT = r"d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?"
 _PART = re.compile(rf"([0-9]{{1,5}}(?:\.[0-9]{{1,6}})?)[ -]?({_UNIT})\.? ?", re.I)
@@ -24,10 +25,13 @@ def tenor_of(text: str) -> tuple[int, int] | None:
     for count, unit in _PART.findall(text):
         months += Fraction(count) * {"m": 1, "y": 12}.get(unit[0], 0)
         days += Fraction(count) * {"d": 1, "w": 7}.get(unit[0], 0)
-    return (int(months), round(days)) if months % 1 == 0 else (0, round(days + months * 365 / 12))
+    if months % 1 == 0:
+        return int(months), round(days)
+    return 0, round(days + months * 365 / 12)
 
 
 def after(origin: datetime.date, tenor: tuple[int, int]) -> datetime.date:
+    """The date a tenor later, not rolled. Past QuantLib's range it is the last date there is."""
     try:
         return calendars.add_period(origin, tenor[0], "months") + datetime.timedelta(tenor[1])
     except RuntimeError:

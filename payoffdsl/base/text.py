@@ -14,6 +14,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGE_SAMPLE = 100_000  # bytes: enough to meet some accents, without scanning a long file
+_UTF16_SAMPLE = 200  # bytes: in UTF-16, every other byte of plain text is zero
+_EASTERN_RUN = 4  # bytes past ASCII in a row, which make two Chinese or Korean characters
+_LAST_HANGUL_LEAD = 0xC8  # the first byte of the last row of Hangul in the Korean code page
 _SPACES = str.maketrans(dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", " "))
 _INVISIBLE = str.maketrans(dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\u00ad\x1a"))
 _SYMBOLS = str.maketrans(
@@ -30,20 +34,32 @@ _PIECE = re.compile(
 
 
 def _eastern_code_pages(data: bytes) -> list[str]:
-    """Western text has its accents one at a time. Korean keeps to the first rows of its page."""
-    runs = re.findall(rb"[\x80-\xff]+", data[:100_000])
-    if sum(len(run) for run in runs if len(run) >= 4) * 2 <= sum(map(len, runs)):
+    """The code pages to try, the likelier first, if the text looks Chinese or Korean.
+
+    Western text has its accents one at a time. Korean keeps to the first rows of its code page.
+    """
+    runs = re.findall(rb"[\x80-\xff]+", data[:_CODE_PAGE_SAMPLE])
+    in_long_runs = sum(len(run) for run in runs if len(run) >= _EASTERN_RUN)
+    if in_long_runs <= sum(map(len, runs)) / 2:
         return []
-    is_korean = all(lead <= 0xC8 for run in runs for lead in run[::2])
+    is_korean = all(lead <= _LAST_HANGUL_LEAD for run in runs for lead in run[::2])
     return ["cp949", "gb18030"] if is_korean else ["gb18030", "cp949"]
+
+
+def _likely_codecs(data: bytes) -> list[str]:
+    for mark, codec in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [codec]
+    sample = data[:_UTF16_SAMPLE]
+    if b"\0" in sample:
+        is_low_byte_first = sample[1::2].count(0) > sample[::2].count(0)
+        return ["utf-16-le" if is_low_byte_first else "utf-16-be"]
+    return ["utf-8", *_eastern_code_pages(data), "cp1252"]
 
 
 def decode(data: bytes, name: str) -> str:
     """UTF-8, UTF-16, or a Western, Chinese or Korean code page, whichever the bytes are."""
-    marked = [codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)]
-    if not marked and b"\0" in data[:200]:
-        marked = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for codec in marked[:1] or ["utf-8", *_eastern_code_pages(data), "cp1252"]:
+    for codec in _likely_codecs(data):
         try:
             text = data.decode(codec)
         except UnicodeDecodeError:
@@ -67,7 +83,7 @@ def plain_symbols(text: str) -> str:
 
 
 def straighten(text: str) -> str:
-    """Undo a word processor's quotes, dashes and times signs. No character changes its place."""
+    """Undo a word processor's quotes, dashes and times signs. Each character keeps its index."""
 
     def plain(piece: re.Match[str]) -> str:
         if piece["double"] is not None:

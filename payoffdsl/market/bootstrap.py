@@ -1,9 +1,17 @@
-"""Zero rates from deposit and swap quotes, by QuantLib."""
+"""Zero rates from deposit and swap quotes, by QuantLib.
+
+With P the discount factor and τ the year fractions, each quote r is met exactly:
+
+    deposit    P(end) (1 + r τ) = 1
+    swap       r Σ τ P(payment) + P(end) = 1
+
+The zero rate is linear between maturities. One curve both discounts and forecasts, every
+instrument starts today, and no date is rolled.
+"""
 
 from __future__ import annotations
 
 import datetime
-import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -14,51 +22,64 @@ from payoffdsl.base import calendars, tenors
 from payoffdsl.base.errors import Collector
 from payoffdsl.vendors.entries import Entry
 
+_LARGEST_RATE = 0.5  # either way: a larger figure is likelier a percentage that lacks its sign
+_PERIOD_MONTHS = (1, 3, 6, 12)
+
+
+def _months_between_payments(frequency: Entry) -> int:
+    tenor = tenors.tenor_of(frequency.text())
+    if tenor not in [(months, 0) for months in _PERIOD_MONTHS]:
+        raise frequency.wrong("must be 1m, 3m, 6m or 1y")
+    return tenor[0]
+
+
+def _term(maturity: str, days_ahead: int) -> Any:
+    """In months if the maturity was given so, which puts a swap's payments on whole months."""
+    match tenors.tenor_of(maturity):
+        case (months, 0):
+            return ql.Period(months, ql.Months)
+    return ql.Period(days_ahead, ql.Days)
+
+
+def _rate_helper(kind: str, quote: Entry, days_ahead: int, months: int, day_counter: Any) -> Any:
+    rate = quote.number(-_LARGEST_RATE, _LARGEST_RATE)
+    term = _term(quote.path[-1], days_ahead)
+    lag = 0
+    calendar = ql.NullCalendar()
+    roll = ql.Unadjusted
+    at_month_end = False
+    if kind == "deposits":
+        return ql.DepositRateHelper(rate, term, lag, calendar, roll, at_month_end, day_counter)
+    period = ql.Period(months, ql.Months)
+    currency = ql.USDCurrency()  # an index must have one, but nothing reads it
+    index = ql.IborIndex("", period, lag, currency, calendar, roll, at_month_end, day_counter)
+    return ql.SwapRateHelper(rate, term, calendar, 12 // months, roll, day_counter, index)
+
 
 def bootstrapped(entry: Entry, today: datetime.date, problems: Collector) -> Entry:
-    """One curve discounts and forecasts. Everything starts today, and no date is rolled."""
+    """A table of `deposits` and `swaps`, as continuous Act/365F zero rates at their maturities."""
     keys = entry.keys([], ["deposits", "swaps", "frequency", "day_count"], problems)
-    day_count, frequency = (
-        keys.get("day_count", Entry("Act/360")),
-        keys.get("frequency", Entry("1y")),
-    )
-    counter = calendars.day_counter(day_count.text(), day_count.span)[0]
-    months, days = tenors.tenor_of(frequency.text()) or (0, 1)
-    if days or months not in (1, 3, 6, 12):
-        raise frequency.wrong("must be 1m, 3m, 6m or 1y")
+    day_count = keys.get("day_count", Entry("Act/360"))
+    day_counter, _ = calendars.day_counter(day_count.text(), day_count.span)
+    months = _months_between_payments(keys.get("frequency", Entry("1y")))
     quotes = [
-        (day, kind, item)
+        (kind, day, quote)
         for kind in ("deposits", "swaps")
-        for day, item in (keys[kind].dated(today) if kind in keys else ())
+        if kind in keys
+        for day, quote in keys[kind].dated(today)
     ]
-    none, unrolled = ql.NullCalendar(), ql.Unadjusted
-    index = ql.IborIndex(
-        "", ql.Period(months, ql.Months), 0, ql.USDCurrency(), none, unrolled, False, counter
-    )
-
-    def helper(day: datetime.date, kind: str, item: Entry) -> Any:
-        rate, tenor = item.number(-0.5, 0.5), tenors.tenor_of(item.path[-1])
-        term = (
-            ql.Period(tenor[0], ql.Months)
-            if tenor and not tenor[1]
-            else ql.Period((day - today).days, ql.Days)
-        )
-        if kind == "deposits":
-            return ql.DepositRateHelper(rate, term, 0, none, unrolled, False, counter)
-        return ql.SwapRateHelper(rate, term, none, 12 // months, unrolled, counter, index)
-
+    zero_rates = {}
     try:
         with calendars.evaluated_on(today):
-            helpers = [*itertools.starmap(helper, quotes)]
-            curve = ql.PiecewiseLinearZero(
-                calendars.to_quantlib(today), helpers, ql.Actual365Fixed()
-            )
-            zeros = {
-                item.path[-1]: -math.log(curve.discount(calendars.to_quantlib(day)))
-                * 365
-                / (day - today).days
-                for day, _, item in quotes
-            }
+            helpers = [
+                _rate_helper(kind, quote, (day - today).days, months, day_counter)
+                for kind, day, quote in quotes
+            ]
+            start = calendars.to_quantlib(today)
+            curve = ql.PiecewiseLinearZero(start, helpers, ql.Actual365Fixed())
+            for _, day, quote in quotes:
+                discount = curve.discount(calendars.to_quantlib(day))
+                zero_rates[quote.path[-1]] = -math.log(discount) * 365 / (day - today).days
     except (RuntimeError, ZeroDivisionError) as cause:
         raise entry.wrong(f"cannot be bootstrapped: {cause}", "give each maturity once") from None
-    return replace(entry, value=zeros)
+    return replace(entry, value=zero_rates)

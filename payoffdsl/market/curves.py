@@ -1,4 +1,16 @@
-"""Term structures as graph formulas of their quotes. Times are days from the valuation date."""
+"""Term structures, as graph formulas of their quotes.
+
+Times t are days from the valuation date, and a year is 365 of them. A curve quotes a continuous
+zero rate z, or a vol σ, at each of its dates:
+
+    rate accrued from s to t     z(t) t / 365 - z(s) s / 365, with z linear between the dates
+    forward variance             (σ(t)² t - σ(s)² s) / (t - s), with σ² t linear between the dates
+    carry                        what the underlying's currency accrues, less its dividend yield,
+                                 its decrement and, for an exchange rate, the foreign rate
+
+Between the dates these are QuantLib's `ZeroCurve` and `BlackVarianceCurve`. Before the first date
+and after the last, z and σ are flat.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +26,14 @@ from payoffdsl.market.rate_indices import Rate
 from payoffdsl.market.records import Asset, Curve
 from payoffdsl.market.setting import Setting
 
-YEAR = 365.0
+YEAR = 365.0  # days: every rate and vol is Act/365F
+_TIME_DECIMALS = 6  # of a day: well above rounding error, and well below the shortest step
+_LEAST_VARIANCE = 1e-14  # keeps the slope of a square root finite, and moves no price
 
 
 class Step(NamedTuple):
+    """An interval of time, in days from the valuation date."""
+
     start: float
     end: float
 
@@ -28,14 +44,12 @@ class Step(NamedTuple):
     def cut(self, count: int) -> list[float]:
         """The ends of equal parts. Rounded, so that two models' cuts meet where they should."""
         length = self.end - self.start
-        return [round(self.start + length * part / count, 6) for part in range(1, count)] + [
-            self.end
-        ]
+        inner = [self.start + length * part / count for part in range(1, count)]
+        return [*(round(time, _TIME_DECIMALS) for time in inner), self.end]
 
 
 class Curves:
-    """Rates are linear in the zero rate, as QuantLib's `ZeroCurve`, and vols in total variance, as
-    its `BlackVarianceCurve`. Both are flat before the first quote and after the last."""
+    """Builds the formulas of one market's curves in one graph. Each quote is an input of it."""
 
     def __init__(self, graph: Graph, setting: Setting) -> None:
         self.graph = graph
@@ -52,17 +66,22 @@ class Curves:
         return [self.time(day) for day in curve.dates]
 
     def linear(self, curve: Curve, time: float) -> Node:
+        """The quoted figure at this time, by linear interpolation."""
         times = self.times(curve)
         after = bisect.bisect_left(times, time)
-        if after in (0, len(times)):
-            return self.quote(curve.quotes[-1 if after else 0])
+        if after == 0:
+            return self.quote(curve.quotes[0])
+        if after == len(times):
+            return self.quote(curve.quotes[-1])
         weight = (time - times[after - 1]) / (times[after] - times[after - 1])
-        earlier, later = (self.quote(key) for key in curve.quotes[after - 1 : after + 1])
+        earlier = self.quote(curve.quotes[after - 1])
+        later = self.quote(curve.quotes[after])
         return earlier * (1 - weight) + later * weight
 
     def accrued(self, curve: Curve, start: float, end: float) -> Node:
-        """The integral of the instantaneous rate."""
-        early, late = self.linear(curve, start), self.linear(curve, end)
+        """The integral of the instantaneous rate from `start` to `end`."""
+        early = self.linear(curve, start)
+        late = self.linear(curve, end)
         if early is late:
             return late * ((end - start) / YEAR)
         return late * (end / YEAR) - early * (start / YEAR)
@@ -70,29 +89,36 @@ class Curves:
     def par_rate(
         self, rate: Rate, fixed: datetime.date, beyond: Callable[[float], Node] | None = None
     ) -> Node:
-        """On today's curve; or where rates up to each time come to this much `beyond` it."""
+        """The rate that today's curve implies for a fixing on the date `fixed`.
+
+        With P the bonds from its start to each period's end, and τ the periods' year fractions, it
+        is (1 - last P) / Σ τ P, plus any spread. `beyond(time)` is added to what the curve has
+        accrued by each time, to give the rate on a moved curve.
+        """
         dates, fractions = rate.periods(fixed)
-        times, curve = [*map(self.time, dates)], self.rates[rate.currency]
+        times = [self.time(day) for day in dates]
+        curve = self.rates[rate.currency]
         logs = [self.accrued(curve, 0, time) + (beyond(time) if beyond else 0) for time in times]
         bonds = [(logs[0] - log).exp() for log in logs[1:]]
         annuity = self.graph.dot([*map(self.graph.const, fractions)], bonds)
         return (1 - bonds[-1]) / annuity + (self.quote(rate.spread) if rate.spread else 0)
 
     def _variance_before(self, curve: Curve, after: int) -> Node:
-        """A year, between quote `after` and the one before it."""
+        """The forward variance a year, between the quote of index `after` and the one before."""
         times = self.times(curve)
         if after in (0, len(times)):
-            vol = self.quote(curve.quotes[-1 if after else 0])
+            vol = self.quote(curve.quotes[0] if after == 0 else curve.quotes[-1])
             return vol * vol
-        earlier, later = (self.quote(key) for key in curve.quotes[after - 1 : after + 1])
+        earlier = self.quote(curve.quotes[after - 1])
+        later = self.quote(curve.quotes[after])
         variance = later * later * times[after] - earlier * earlier * times[after - 1]
         return variance / (times[after] - times[after - 1])
 
     def forward_variance(self, curve: Curve, step: Step) -> Node:
-        """A year."""
+        """The variance a year, averaged over the step."""
         times = self.times(curve)
         first = bisect.bisect_right(times, step.start)
-        edges = [step.start, *(x for x in times[first:] if x < step.end), step.end]
+        edges = [step.start, *(time for time in times[first:] if time < step.end), step.end]
         if len(edges) == 2:
             return self._variance_before(curve, first)
         total = self.graph.total(
@@ -103,7 +129,9 @@ class Curves:
 
     def forward_vol(self, curve: Curve, step: Step) -> Node:
         variance = self.forward_variance(curve, step)
-        return variance.args[0] if variance.op == Op.MUL else variance.max(1e-14).sqrt()
+        if variance.op == Op.MUL:  # the square of one quote, where the curve is flat
+            return variance.args[0]
+        return variance.max(_LEAST_VARIANCE).sqrt()
 
     def carry(self, asset: Asset, start: float, end: float) -> Node:
         """The log growth of the forward on today's curves, before cash is taken out."""

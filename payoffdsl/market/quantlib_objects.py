@@ -20,10 +20,19 @@ from payoffdsl.vendors.entries import Entry
 _CURVES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
 _VOLS = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)
 _SHORT_RATES = (ql.ShortRateModel, ql.ShortRateModelHandle)
+_HESTON_MODELS = (ql.HestonModel, ql.HestonModelHandle)
+_HESTON_PARAMETER_COUNT = 5  # a subclass with jumps, such as Bates's, has more
+_LEAST_SPOT = 1e-12  # strikes are sampled in proportion to spot
+_SAME_RATE = 1e-9  # a flat rate that went through discount factors comes back closer than this
+
+# Where a process's local vol is compared with the one that its Black vols imply.
+_TRIAL_YEARS = (0.05, 0.4, 0.9, 3.0)  # short to long, and off the usual expiries
+_TRIAL_MONEYNESS = (0.8, 1.0, 1.2)  # both wings, and the money
+_SAME_LOCAL_VOL = 1e-3  # a tenth of a vol point
 
 
 def plain_document(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, datetime.date]]:
-    """Also where the objects end that refuse to extrapolate, by the name of their Greek."""
+    """The document with no objects left, and each term structure's last date, by its Greek."""
     plain = _plain(document, "")
     if "date" not in plain:
         return plain, {}
@@ -35,6 +44,7 @@ def plain_document(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[st
 
 
 def _plain(value: Any, name: str) -> Any:
+    """Quotes, dates, periods and arrays as plain values. `name` is the path, for messages."""
     if isinstance(value, Mapping):
         return {
             str(_plain(key, name)): _plain(entry, f"{name}.{key}".lstrip("."))
@@ -59,33 +69,40 @@ def _refused(name: str, thing: Any, reason: str) -> PayoffError:
 
 
 class _ObjectReader:
+    """Reads the term structures, models and processes of one market."""
+
     def __init__(self, today: datetime.date) -> None:
         self.today = today
         self.ends: dict[str, datetime.date] = {}
         self.rates: dict[str, Any] = {}
 
     def sections(self, document: dict[str, Any]) -> dict[str, Any]:
-        def section(name: str) -> dict[str, Any]:
-            found = document.get(name, {})
-            return dict(found) if isinstance(found, Mapping) else {}
+        """The sections that may hold objects, with numbers in their place."""
 
-        rates, models = section("rates"), section("hull_white")
-        models |= {code: x for code, x in rates.items() if isinstance(x, _SHORT_RATES)}
+        def section(name: str) -> dict[str, Any]:
+            table = document.get(name, {})
+            return dict(table) if isinstance(table, Mapping) else {}
+
+        rates = section("rates")
+        models = section("hull_white")
+        models |= {code: rate for code, rate in rates.items() if isinstance(rate, _SHORT_RATES)}
         for code, model in models.items():
             if isinstance(model, _SHORT_RATES):
                 models[code] = self.hull_white(code, model)
-                if rates.get(code, model) is model:
+                if code not in rates or rates[code] is model:
                     rates[code] = model.termStructure()
-        self.rates = {code: self.curve(f"rho.{code}", x) for code, x in rates.items()}
-        found = {"rates": self.rates, "hull_white": models}
+        self.rates = {code: self.curve(f"rho.{code}", rate) for code, rate in rates.items()}
+        sections = {"rates": self.rates, "hull_white": models}
         for part in ("underlyings", "fx"):
-            found[part] = {name: self.asset(name, x) for name, x in section(part).items()}
-        return {name: entries for name, entries in found.items() if entries}
+            sections[part] = {
+                name: self.asset(name, given) for name, given in section(part).items()
+            }
+        return {name: entries for name, entries in sections.items() if entries}
 
     def structure(self, key: str, thing: Any) -> Structure:
-        found = Structure(thing, self.today, f"the QuantLib term structure for `{key}`")
-        self.ends[key] = self.today + datetime.timedelta(found.last)
-        return found
+        structure = Structure(thing, self.today, f"the QuantLib term structure for `{key}`")
+        self.ends[key] = self.today + datetime.timedelta(structure.last)
+        return structure
 
     def curve(self, key: str, curve: Any) -> Any:
         return self.structure(key, curve).zero_rates() if isinstance(curve, _CURVES) else curve
@@ -93,20 +110,16 @@ class _ObjectReader:
     def hull_white(self, code: str, model: Any) -> dict[str, float]:
         if not isinstance(model, ql.HullWhite):
             raise _refused(code, model, "and only a HullWhite model itself can be read")
-        (speed, sigma), clock = (
-            model.params(),
-            self.structure(f"rho.{code}", model.termStructure()).clock(),
-        )
+        speed, sigma = model.params()
+        clock = self.structure(f"rho.{code}", model.termStructure()).clock()
+        # The short rate is itself so much a year, so its vol scales as time to the power 3/2.
         return {"a": speed * clock, "sigma": sigma * clock**1.5}
 
     def asset(self, name: str, given: Any) -> Any:
         """A process, or a table that may hold one under `process` beside other keys."""
         entry = dict(given) if isinstance(given, Mapping) else {"process": given}
         process = entry.pop("process", None)
-        if (
-            isinstance(process, ql.HestonModel | ql.HestonModelHandle)
-            and len(process.params()) == 5
-        ):
+        if isinstance(process, _HESTON_MODELS) and len(process.params()) == _HESTON_PARAMETER_COUNT:
             entry = self.of_process(name, process.process()) | entry
         elif isinstance(process, ql.StochasticProcess | ql.CalibratedModel | ql.HestonModelHandle):
             entry = self.of_process(name, process) | entry
@@ -115,11 +128,12 @@ class _ObjectReader:
         if "dividend_yield" in entry:
             entry["dividend_yield"] = self.curve(f"dividend.{name}", entry["dividend_yield"])
         if isinstance(entry.get("vol"), _VOLS):
-            spot = Entry(entry.get("spot", 1), path=("spot",)).number(1e-12)
+            spot = Entry(entry.get("spot", 1), path=("spot",)).number(_LEAST_SPOT)
             entry["vol"] = self.structure(f"vega.{name}", entry["vol"]).vols(spot)
         return entry
 
     def of_process(self, name: str, process: Any) -> dict[str, Any]:
+        """The table of an underlying that follows this process."""
         entry: dict[str, Any]
         if type(process) is ql.HestonProcess:
             theta, kappa, xi, rho, v0 = ql.HestonModel(process).params()
@@ -137,40 +151,51 @@ class _ObjectReader:
             raise error(
                 f"the risk-free curve of {name}'s process is none of the market's", hint=hint
             )
-        entry |= {"currency": codes[0]} if len(codes) == 1 else {}
+        if len(codes) == 1:
+            entry["currency"] = codes[0]
         if isinstance(process, ql.GarmanKohlagenProcess):
-            foreign = [
-                x for x in self.currencies_of(name, process.dividendYield()) if x not in codes
-            ]
+            earned = self.currencies_of(name, process.dividendYield())
+            foreign = [code for code in earned if code not in codes]
             if len(foreign) == 1:
                 return entry | {"foreign_currency": foreign[0]}
         return entry | {"dividend_yield": process.dividendYield()}
 
     def currencies_of(self, name: str, curve: Any) -> list[str]:
-        """A process brings its own curves. Pricing on another without a word would mislead."""
-        own = Structure(curve, self.today, f"{name}'s rate curve").zero_rates()
+        """The currencies whose rate is this curve of a process.
+
+        A process brings its own curves, and pricing on another without a word would mislead.
+        """
+        zeros = Structure(curve, self.today, f"{name}'s rate curve").zero_rates()
 
         def is_same(rate: Any) -> bool:
-            if isinstance(own, float):
-                is_number = not isinstance(rate, Mapping)
-                return is_number and abs(Entry(rate, path=("rates",)).number() - own) < 1e-9
-            shared = own.keys() & (rate.keys() if isinstance(rate, Mapping) else set())
-            return bool(shared) and all(rate[day] == own[day] for day in shared)
+            if isinstance(zeros, float):
+                if isinstance(rate, Mapping):
+                    return False
+                return abs(Entry(rate, path=("rates",)).number() - zeros) < _SAME_RATE
+            if not isinstance(rate, Mapping):
+                return False
+            shared = zeros.keys() & rate.keys()
+            return bool(shared) and all(rate[day] == zeros[day] for day in shared)
 
         return [code for code, rate in self.rates.items() if is_same(rate)]
 
 
+def _local_vol(process: Any, years: float, moneyness: float) -> float:
+    """-1 where Dupire's formula fails, as it does on many a noisy surface."""
+    try:
+        return float(process.diffusion(years, process.x0() * moneyness))
+    except RuntimeError:
+        return -1.0
+
+
 def _check_local_vol(name: str, process: Any) -> None:
-    """One that was given a local vol steps by that, and not by its Black vols."""
-    curves = process.stateVariable(), process.dividendYield(), process.riskFreeRate()
-    plain = ql.BlackScholesMertonProcess(*curves, process.blackVolatility())
-
-    def vol(of: Any, years: float, share: float) -> float:
-        try:
-            return float(of.diffusion(years, process.x0() * share))
-        except RuntimeError:  # Dupire's formula fails on many a noisy surface
-            return -1.0
-
-    for point in itertools.product((0.05, 0.4, 0.9, 3.0), (0.8, 1.0, 1.2)):
-        if abs(vol(process, *point) - vol(plain, *point)) > 1e-3:
+    """Refuses a process that was given a local vol: it steps by that, and not by its Black vols."""
+    plain = ql.BlackScholesMertonProcess(
+        process.stateVariable(),
+        process.dividendYield(),
+        process.riskFreeRate(),
+        process.blackVolatility(),
+    )
+    for point in itertools.product(_TRIAL_YEARS, _TRIAL_MONEYNESS):
+        if abs(_local_vol(process, *point) - _local_vol(plain, *point)) > _SAME_LOCAL_VOL:
             raise _refused(name, process, "with a local vol of its own, which cannot be read")

@@ -1,4 +1,4 @@
-"""Interest rates as underlyings: their entries, their dates, and their value on today's curve."""
+"""Interest rates as underlyings: their conventions, and the periods that a fixing covers."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import functools
 import itertools
 import re
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from payoffdsl.base import calendars, tenors
 from payoffdsl.base.calendars import Calendar
@@ -15,26 +16,35 @@ from payoffdsl.vendors.entries import Entry
 
 Tenor = tuple[int, int]  # months and days
 _OVERNIGHT: Tenor = (0, 1)
-# The currency, calendar and day count; and a swap's lag and its fixed leg's day count.
+LONGEST_TERM_RATE = 12  # months: an index with a longer tenor means a swap rate
+
+# Past these a figure is a slip, such as a spread in percent that lacks its sign.
+_MOST_MONTHS = 1200  # a century
+_MOST_DAYS = 36500  # a century
+_MOST_LAG = 30  # business days
+_LARGEST_SPREAD = 0.2  # either way
+
+
+class _IndexConventions(NamedTuple):
+    currency: str
+    calendar: str
+    day_count: str
+    lag: int  # business days to the start of a term rate or a swap; an overnight rate has none
+    fixed_leg_day_count: str  # of a swap against the index, which pays yearly
+
+
 _INDICES = {
-    "SOFR": ("USD", "UnitedStates SOFR", "Act/360", 2, "Act/360"),
-    "ESTR": ("EUR", "TARGET", "Act/360", 2, "Act/360"),
-    "EURIBOR": ("EUR", "TARGET", "Act/360", 2, "30/360"),
-    "SONIA": ("GBP", "London", "Act/365F", 0, "Act/365F"),
-    "SARON": ("CHF", "Zurich", "Act/360", 2, "Act/360"),
-    "TONA": ("JPY", "Tokyo", "Act/365F", 2, "Act/365F"),
+    "SOFR": _IndexConventions("USD", "UnitedStates SOFR", "Act/360", 2, "Act/360"),
+    "ESTR": _IndexConventions("EUR", "TARGET", "Act/360", 2, "Act/360"),
+    "EURIBOR": _IndexConventions("EUR", "TARGET", "Act/360", 2, "30/360"),
+    "SONIA": _IndexConventions("GBP", "London", "Act/365F", 0, "Act/365F"),
+    "SARON": _IndexConventions("CHF", "Zurich", "Act/360", 2, "Act/360"),
+    "TONA": _IndexConventions("JPY", "Tokyo", "Act/365F", 2, "Act/365F"),
 }
+_OTHER_SPELLINGS = {"TONAR": "TONA", "ESTER": "ESTR"}
 _KEYS = (
-    "index",
-    "currency",
-    "tenor",
-    "frequency",
-    "day_count",
-    "calendar",
-    "roll",
-    "lag",
-    "spread",
-)
+    "index", "currency", "tenor", "frequency", "day_count", "calendar", "roll", "lag", "spread",
+)  # fmt: skip
 _NAMES = re.compile(
     r"(?<![a-z])(sofr|estr|€str|euribor|libor|sonia|saron|tonar?|fed ?funds|cms\d*y?)(?![a-z])",
     re.I,
@@ -69,79 +79,94 @@ def _periods(rate: Rate, fixed: datetime.date) -> tuple[list[datetime.date], lis
     start = rate.calendar.add_business_days(fixed, rate.lag)
     end = tenors.after(start, rate.tenor)
     months, days = rate.frequency or rate.tenor
-    later = (tenors.after(start, (months * k, days * k)) for k in itertools.count(1))
-    ends = [*itertools.takewhile(lambda day: day < end, later), end]
-    roll = rate.roll if rate.tenor[0] or rate.roll == "unadjusted" else "following"
+    regular_ends = (tenors.after(start, (months * k, days * k)) for k in itertools.count(1))
+    ends = [*itertools.takewhile(lambda day: day < end, regular_ends), end]
+    roll = rate.roll
+    if rate.tenor[0] == 0 and roll != "unadjusted":
+        roll = "following"  # a tenor of days or weeks may cross the end of a month
     dates = [start, *(rate.calendar.roll(day, roll) for day in ends)]
-    fractions = (
-        calendars.year_fraction(*x, rate.day_count, None) for x in itertools.pairwise(dates)
-    )
-    return dates, [float(x) or 1 / 360 for x in fractions]  # under 30/360 a 31st is no day
+    fractions = []
+    for first, last in itertools.pairwise(dates):
+        fraction = calendars.year_fraction(first, last, rate.day_count, None)
+        # Under 30/360 the 30th to the 31st is no time, and a rate over no time is not defined.
+        fractions.append(float(fraction) if fraction else 1 / 360)
+    return dates, fractions
 
 
 def tenor_in(entry: Entry) -> Tenor:
     tenor = tenors.tenor_of(str(entry.value))
-    if not tenor or not any(tenor) or tenor[0] > 1200 or tenor[1] > 36500:
+    if not tenor or not any(tenor) or tenor[0] > _MOST_MONTHS or tenor[1] > _MOST_DAYS:
         raise entry.wrong("must be a tenor", 'write it as "1d", "3m" or "10y"')
     return tenor
 
 
-def _conventions(index: Entry, tenor: Entry | None) -> dict[str, object]:
-    name, _, rest = index.text().upper().replace("€", "E").partition(" ")
-    name = {"TONAR": "TONA", "ESTER": "ESTR"}.get(name, name)
+def _usual_keys(index: Entry, tenor: Entry | None) -> dict[str, Entry]:
+    """The table that an index such as `EURIBOR 6M` stands for."""
+    name, _, written_tenor = index.text().upper().replace("€", "E").partition(" ")
+    name = _OTHER_SPELLINGS.get(name, name)
     if name not in _INDICES:
         hint = did_you_mean(name, _INDICES) or "the indices are " + ", ".join(_INDICES)
         raise index.wrong("is not an index that is known by name", hint)
-    if not (tenor or rest) and name == "EURIBOR":
+    if not (tenor or written_tenor) and name == "EURIBOR":
         raise index.wrong("needs a tenor", 'write "EURIBOR 3M", or "EURIBOR 10Y" for a swap rate')
-    tenor = tenor or replace(index, value=rest or "1d")
-    currency, calendar, day_count, lag, fixed_leg = _INDICES[name]
-    found = {
-        "currency": currency,
-        "calendar": calendar,
-        "roll": "modified following",
+    tenor = tenor or replace(index, value=written_tenor or "1d")
+    usual = _INDICES[name]
+    keys = {
+        "currency": Entry(usual.currency),
+        "calendar": Entry(usual.calendar),
+        "roll": Entry("modified following"),
         "tenor": tenor,
+        "lag": Entry(0 if tenor_in(tenor) == _OVERNIGHT else usual.lag),
+        "day_count": Entry(usual.day_count),
     }
-    if tenor_in(tenor)[0] > 12:
-        return {**found, "lag": lag, "day_count": fixed_leg, "frequency": "1y"}
-    return {**found, "lag": lag * (tenor_in(tenor) != _OVERNIGHT), "day_count": day_count}
+    if tenor_in(tenor)[0] > LONGEST_TERM_RATE:
+        keys["day_count"] = Entry(usual.fixed_leg_day_count)
+        keys["frequency"] = Entry("1y")
+    return keys
 
 
 def read_rate(name: str, entry: Entry, problems: Collector) -> tuple[Rate, dict[str, float]]:
-    """`"SOFR"`, `"EURIBOR 6M"`, or a table, whose keys override those of its `index`."""
+    """The rate, and the quote of its spread if it has one.
+
+    The entry is `"SOFR"`, `"EURIBOR 6M"`, or a table, whose keys override those of its `index`.
+    """
     keys = {"index": entry} if isinstance(entry.value, str) else entry.keys([], _KEYS, problems)
-    usual = _conventions(keys["index"], keys.get("tenor")) if "index" in keys else {}
-    keys = {key: x if isinstance(x, Entry) else Entry(x) for key, x in usual.items()} | keys
+    if "index" in keys:
+        keys = _usual_keys(keys["index"], keys.get("tenor")) | keys
     for key in ("currency", "tenor"):
         if key not in keys:
             raise entry.wrong(f"has no `{key}`", 'give it one, or an `index` such as "SOFR"')
-    day_count, roll, lag = (
-        keys.get(k, Entry(x))
-        for k, x in (("day_count", "Act/365F"), ("roll", "unadjusted"), ("lag", 0))
-    )
-    calendars.day_counter(day_count.text(), day_count.span)
+
+    day_count = keys.get("day_count", Entry("Act/365F"))
+    calendars.day_counter(day_count.text(), day_count.span)  # refuses one that is not known
+    roll = keys.get("roll", Entry("unadjusted"))
     if roll.text().lower() not in calendars.ROLLS:
         raise roll.wrong("must be one of: " + ", ".join(calendars.ROLLS))
-    if lag.number(0, 30) % 1:
+    lag = keys.get("lag", Entry(0))
+    if lag.number(0, _MOST_LAG) % 1:
         raise lag.wrong("must be a whole number of business days")
-    frequency, tenor = (
-        tenor_in(keys["frequency"]) if "frequency" in keys else None,
-        tenor_in(keys["tenor"]),
-    )
+    frequency = tenor_in(keys["frequency"]) if "frequency" in keys else None
+    tenor = tenor_in(keys["tenor"])
     if frequency and not 0 < frequency[0] <= tenor[0]:
         raise keys["frequency"].wrong("must be whole months, and no longer than the tenor")
-    calendar = (
-        Calendar.named(keys["calendar"].text(), keys["calendar"].span)
-        if "calendar" in keys
-        else Calendar()
+    calendar = Calendar()
+    if "calendar" in keys:
+        calendar = Calendar.named(keys["calendar"].text(), keys["calendar"].span)
+    spread = None
+    quotes = {}
+    if "spread" in keys:
+        spread = f"spread.{name}"
+        quotes[spread] = keys["spread"].number(-_LARGEST_SPREAD, _LARGEST_SPREAD)
+
+    rate = Rate(
+        name=name,
+        currency=keys["currency"].text().upper(),
+        tenor=tenor,
+        frequency=frequency,
+        day_count=day_count.text(),
+        calendar=calendar,
+        roll=roll.text().lower(),
+        lag=int(lag.number()),
+        spread=spread,
     )
-    quotes = {f"spread.{name}": keys["spread"].number(-0.2, 0.2)} if "spread" in keys else {}
-    conventions = day_count.text(), calendar, roll.text().lower(), int(lag.number())
-    return Rate(
-        name,
-        keys["currency"].text().upper(),
-        tenor,
-        frequency,
-        *conventions,
-        min(quotes, default=None),
-    ), quotes
+    return rate, quotes

@@ -1,8 +1,18 @@
-"""What a strike's label means: a level, a share of spot, or an option's delta."""
+"""What a strike's label means: a level, a fraction of spot, or an option's delta.
+
+With w = 1 for a call and -1 for a put, forward F, strike K, deviation s = vol √years, and
+d± = log(F / K) / s ± s / 2, the four kinds of delta are (Reiswich and Wystup, 2010):
+
+    forward                     w Φ(w d+)
+    forward, premium-adjusted   w Φ(w d-) K / F
+    spot, adjusted or not       the forward delta times the foreign discount factor
+
+`ATM` among deltas is the strike at which a straddle has no delta, and `ATMF` is the forward.
+QuantLib solves for the strikes.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import math
 import re
 from typing import NamedTuple
@@ -25,10 +35,15 @@ DELTA_KINDS = {
     "spot, premium-adjusted": ql.DeltaVolQuote.PaSpot,
     "forward, premium-adjusted": ql.DeltaVolQuote.PaFwd,
 }
+_SPOT_DELTA_YEARS = 1.01  # one year, with room for a leap day and a rolled expiry
+
+_FIRST_DEVIATION = 0.3  # where the search for an implied vol starts: 30% over a year
+_DEVIATION_TOLERANCE = 1e-10  # far below the rounding of any quoted price
+_MOST_ITERATIONS = 200  # enough even if every step falls back on bisection
 
 
 class Carry(NamedTuple):
-    """To one expiry."""
+    """The time to one expiry, and the forward and the discount factor for that date."""
 
     years: float
     forward: float
@@ -36,18 +51,24 @@ class Carry(NamedTuple):
 
 
 def delta_of(label: object) -> float | None:
-    """Negative for a put, and 0 at the money. A bare `25D` is a call's."""
+    """The delta in a label such as `25P`, or None if it names none.
+
+    It is negative for a put, and 0 at the money. A bare `25D` is a call's.
+    """
     if not isinstance(label, str):
         return None
     text = heading_key(label).replace("-delta", " delta")
     if text in _AT_THE_MONEY:
         return 0.0
-    found = _DELTA.fullmatch(text)
-    if not found or not (found["before"] or found["d"] or found["after"]):
+    match = _DELTA.fullmatch(text)
+    if not match or not (match["before"] or match["d"] or match["after"]):
         return None
-    size = abs(float(found["size"]))
-    is_put = (found["before"] or found["after"] or "c")[0] == "p" or found["size"][0] == "-"
-    return (size if size < 1 else size / 100) * (-1 if is_put else 1)
+    size = abs(float(match["size"]))
+    if size >= 1:
+        size /= 100
+    side = match["before"] or match["after"] or "call"
+    is_put = side.startswith("p") or match["size"].startswith("-")
+    return -size if is_put else size
 
 
 def is_strike(label: str) -> bool:
@@ -55,39 +76,54 @@ def is_strike(label: str) -> bool:
 
 
 def usual_delta_kind(name: str, is_exchange_rate: bool, years: float) -> str:
-    """The FX market's: the premium counts unless it is in dollars, as for EURUSD."""
-    is_adjusted = is_exchange_rate and not name.upper().endswith("USD")
-    return ("spot" if years < 1.01 else "forward") + ", premium-adjusted" * is_adjusted
+    """The FX market's convention: spot delta up to a year, and forward delta beyond it.
+
+    The delta is premium-adjusted unless the pair is quoted in dollars, as EURUSD is.
+    """
+    kind = "spot" if years < _SPOT_DELTA_YEARS else "forward"
+    if is_exchange_rate and not name.upper().endswith("USD"):
+        return f"{kind}, premium-adjusted"
+    return kind
 
 
 def strike_at_delta(label: Entry, vol: float, spot: float, carry: Carry, kind: str) -> float:
+    """The strike of the option that has the label's delta, when it is priced at `vol`."""
     delta = delta_of(label.value) or 0.0
     option = ql.Option.Put if delta < 0 else ql.Option.Call
-    foreign, deviation = carry.forward * carry.discount / spot, vol * math.sqrt(carry.years)
+    foreign_discount = carry.forward * carry.discount / spot
+    deviation = vol * math.sqrt(carry.years)
     try:
         calculator = ql.BlackDeltaCalculator(
-            option, DELTA_KINDS[kind], spot, carry.discount, foreign, deviation
+            option, DELTA_KINDS[kind], spot, carry.discount, foreign_discount, deviation
         )
         if delta:
             return float(calculator.strikeFromDelta(delta))
-        is_forward = heading_key(str(label.value)) == "atmf"
-        return (
-            carry.forward
-            if is_forward
-            else float(calculator.atmStrike(ql.DeltaVolQuote.AtmDeltaNeutral))
-        )
+        if heading_key(str(label.value)) == "atmf":
+            return carry.forward
+        return float(calculator.atmStrike(ql.DeltaVolQuote.AtmDeltaNeutral))
     except RuntimeError:
         raise error(f"no strike has a delta of `{label.value}` at this vol", label.span) from None
 
 
 def implied_vol(price: float, is_call: bool, strike: float, carry: Carry) -> float | None:
-    """None where no vol gives the price, as for a stale or a worthless quote."""
+    """Black's vol. None where no vol gives the price, as for a stale or a worthless quote."""
+    in_the_money_by = carry.forward - strike if is_call else strike - carry.forward
+    if price <= max(in_the_money_by, 0) * carry.discount:
+        return None
     option = ql.Option.Call if is_call else ql.Option.Put
-    intrinsic = max((carry.forward - strike) * (1 if is_call else -1), 0) * carry.discount
-    with contextlib.suppress(RuntimeError):
-        if price > intrinsic:
-            deviation = ql.blackFormulaImpliedStdDev(
-                option, strike, carry.forward, price, carry.discount, 0, 0.3, 1e-10, 200
-            )
-            return float(deviation) / math.sqrt(carry.years)
-    return None
+    displacement = 0
+    try:
+        deviation = ql.blackFormulaImpliedStdDev(
+            option,
+            strike,
+            carry.forward,
+            price,
+            carry.discount,
+            displacement,
+            _FIRST_DEVIATION,
+            _DEVIATION_TOLERANCE,
+            _MOST_ITERATIONS,
+        )
+    except RuntimeError:
+        return None
+    return float(deviation) / math.sqrt(carry.years)

@@ -1,4 +1,8 @@
-"""A vendor's file of vols or option prices, as a plain list of quotes."""
+"""Reads a vendor's file of vols or option prices into a plain list of quotes.
+
+The file is either a list, with a column of expiries, a column of strikes and a quote on each row;
+or a grid, with strikes along one edge and expiries along the other.
+"""
 
 from __future__ import annotations
 
@@ -6,254 +10,240 @@ import itertools
 import math
 import re
 import statistics
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from fractions import Fraction
+from typing import NamedTuple
 
-from payoffdsl.base import spellings, tenors
+from payoffdsl.base import spellings
 from payoffdsl.base.errors import error
-from payoffdsl.base.spellings import exact_number
-from payoffdsl.vendors.entries import Entry, cell_entry
-from payoffdsl.vendors.raw_quotes import RawQuote, spread_of
-from payoffdsl.vendors.sheets import Place, Row, Sheet, column_named, heading_key, is_blank, text_at
-from payoffdsl.vendors.strikes import delta_of, is_strike
+from payoffdsl.vendors.raw_quotes import RawQuote
+from payoffdsl.vendors.sheets import (
+    CellRef,
+    Row,
+    Sheet,
+    column_named,
+    heading_key,
+    is_blank,
+    text_at,
+)
+from payoffdsl.vendors.vol_cells import EXPIRY_UNITS, VolCells, is_strike_label, is_written_expiry
 
-_UNITS = {"d": ("days", "dte"), "m": ("months",), "y": ("t", "years", "year", "ttm", "tte", "time")}
+# Headings, the most preferred first.
 _EXPIRIES = (
     "expiry", "expiry date", "expiration", "expiration date", "exp date", "maturity", "tenor",
-    "term", "year fraction", *_UNITS["y"], *_UNITS["d"], *_UNITS["m"],
+    "term", "year fraction", *EXPIRY_UNITS["y"], *EXPIRY_UNITS["d"], *EXPIRY_UNITS["m"],
 )  # fmt: skip
 _STRIKES = ("strike", "strike price", "k", "moneyness", "k s", "delta")
 _FORWARDS = ("impfwd", "forward", "fwd", "implied forward", "forward price", "f")
 _VOLS = (
-    "implied vol",
-    "implied volatility",
-    "impliedvolatility",
-    "impliedvol",
-    "vol",
-    "volatility",
-    "iv",
-    "ivm",
-)
+    "implied vol", "implied volatility", "impliedvolatility", "impliedvol", "vol", "volatility",
+    "iv", "ivm",
+)  # fmt: skip
 _PRICES = ("", "price", "premium", "settle", "last")
 _SIDES = ("type", "option type", "call put", "put call", "cp", "c p", "cp flag", "right", "side")
 
+_HEADER_ROWS = 30  # how far down a list's header is sought, past titles and notes
+_NO_NUMBERS = 50.0  # as the log of a ratio to spot, further off than any real strike
 
-def _is_label(cell: str) -> bool:
-    return is_strike(cell) or spread_of(cell) is not None
-
-
-def _is_written_expiry(cell: str) -> bool:
-    """A tenor or a date that could not be a strike. `25D` could be either."""
-    is_dated = spellings.is_date(cell) and (not spellings.is_number(cell) or len(cell) == 8)
-    return is_dated or (tenors.tenor_of(cell) is not None and delta_of(cell) is None)
+_CellGrid = list[list[CellRef]]
 
 
-def _figure_columns(header: Row, nouns: Sequence[str], side: str) -> list[int]:
-    """A mid, a bid and an ask, or the figure itself. A heading's words may be in any order."""
-    for words in (["mid"], ["bid", "ask"], ["bid", "offer"], [""]):
-        found = []
-        for word in words:
-            orders = (
-                x
-                for noun in nouns
-                for x in itertools.permutations(filter(None, (side, word, noun)))
-            )
-            found.append(column_named(header, [" ".join(order) for order in orders if order]))
-        if None not in found:
-            return [column for column in found if column is not None]
-    return []
-
-
-class _VolSheet:
-    def __init__(self, sheet: Sheet, spot: float) -> None:
-        self.sheet, self.spot = sheet, spot
-        self.rows = [row for row in sheet.rows if len(row.cells) > 1]
-        self.hints = [x for row in self.rows[:200] for x in row.cells if spellings.is_number(x)]
-
-    def _values(self, places: Sequence[Place]) -> dict[Place, Entry]:
-        """Of those that are not blank. A cell such as `22.1/22.5` is a bid and an ask."""
-        parts: list[tuple[Place, Place]] = []
-        for place in (place for place in places if not is_blank(text_at(place))):
-            halves = Row(place[0].line, tuple(text_at(place).split("/")))
-            parts += (
-                [(place, (halves, k)) for k in (0, 1)]
-                if len(halves.cells) == 2
-                else [(place, place)]
-            )
-        found: dict[Place, list[Fraction]] = defaultdict(list)
-        for (place, _), number in zip(
-            parts, self.sheet.numbers([x for _, x in parts], self.hints), strict=True
-        ):
-            found[place].append(number)
-        return {x: cell_entry(self.sheet, x, statistics.mean(both)) for x, both in found.items()}
-
-    def _strikes(self, places: Sequence[Place], heading: str) -> dict[Place, Entry]:
-        numbers = self._values([x for x in places if spellings.is_number(text_at(x))])
-        found = {x: cell_entry(self.sheet, x, text_at(x)) for x in places}
-        is_share = re.search(r"moneyness|k ?/ ?s|strike.*%", heading, re.I) is not None
-        is_fraction = all(entry.value < 10 for entry in numbers.values())
-        is_share &= all(entry.value < 1000 for entry in numbers.values())
-        for place, entry in numbers.items():
-            value = entry.value
-            if heading_key(heading) == "delta":
-                value = f"{float(value):g}D"
-            elif is_share or "%" in text_at(place):
-                value = f"{float(value * 100 if is_fraction else value):.12g}%"
-            found[place] = replace(entry, value=value)
-        return found
-
-    def _expiries(self, places: Sequence[Place], heading: str) -> dict[Place, Entry]:
-        found: dict[Place, object] = {x: text_at(x) for x in places}
-        rest = [x for x in places if not tenors.tenor_of(text_at(x))]
-        counts = self._values(
-            [
-                x
-                for x in rest
-                if spellings.is_number(text_at(x)) and not spellings.is_date(text_at(x))
-            ]
-        )
-        dated = [x for x in rest if x not in counts]
-        found.update(zip(dated, self.sheet.dates(dated), strict=True))
-        words, numbers = (
-            set(re.split(r"[\W_]+", heading.lower())),
-            [x.value for x in counts.values()],
-        )
-        unit = next((unit for unit, names in _UNITS.items() if words.intersection(names)), None)
-        if counts and not unit and (max(numbers) > 50 or all(x % 1 == 0 for x in numbers)):
-            message = "it is not clear whether these expiries are in days, months or years"
-            raise error(message, next(iter(counts.values())).span, "write them as 30d, 6m or 2y")
-        for place, entry in counts.items():
-            days = round(entry.value * (1 if unit == "d" else 365))
-            found[place] = f"{float(entry.value):g}m" if unit == "m" else f"{days}d"
-        return {place: cell_entry(self.sheet, place, value) for place, value in found.items()}
-
-    def quotes(self) -> list[RawQuote]:
-        for header in self.rows[:30]:
-            when, strike = column_named(header, _EXPIRIES), column_named(header, _STRIKES)
-            if when is not None and strike is not None and sum(map(_is_label, header.cells)) < 2:
-                return self._listed(header, when, strike)
-        return self._gridded()
-
-    def _listed(self, header: Row, when: int, strike: int) -> list[RawQuote]:
-        """One quote, or a call and a put, on each row."""
-        body = [
-            row
-            for row in self.rows
-            if row.line > header.line and row.cell(when) and row.cell(strike)
-        ]
-        expiries = self._expiries([(row, when) for row in body], header.cell(when))
-        strikes = self._strikes([(row, strike) for row in body], header.cell(strike))
-        side, forward = column_named(header, _SIDES), column_named(header, _FORWARDS)
-        given = self._values([(row, forward) for row in body if forward is not None])
-        forwards = {row: float(entry.value) for (row, _), entry in given.items()}
-        quotes = []
-        for own_side, is_price, columns in self._figures(header, body, side is not None):
-            values = self._values([(row, column) for row in body for column in columns])
-            for row in body:
-                both = [values[row, column] for column in columns if (row, column) in values]
-                if len(both) == len(columns) and all(x.value for x in both):  # no bid is no market
-                    mid = replace(both[0], value=statistics.mean(x.value for x in both))
-                    letter = row.cell(side)[:1].lower() if side is not None else ""
-                    kind = own_side or {"c": "call", "p": "put"}.get(letter, "")
-                    places = expiries[row, when], strikes[row, strike]
-                    quotes.append(RawQuote(*places, mid, kind, is_price, forwards.get(row)))
-        return quotes
-
-    def _figures(
-        self, header: Row, body: list[Row], has_sides: bool
-    ) -> list[tuple[str, bool, list[int]]]:
-        """For a call, a put or either: whether it is a price, and the columns to average."""
-        for is_price, nouns in ((False, _VOLS), (True, _PRICES)):
-            if sided := [
-                (x, is_price, found)
-                for x in ("call", "put")
-                if (found := _figure_columns(header, nouns, x))
-            ]:
-                return sided
-            if found := _figure_columns(header, nouns, ""):
-                # A bare bid and ask are vols, unless they are said to be a call's or a put's.
-                is_bare = heading_key(header.cell(found[0])) in ("bid", "mid") and not has_sides
-                has_sign = any("%" in row.cell(found[0]) for row in body)
-                return [("", is_price and not (is_bare or has_sign), found)]
-        hint = "head it `implied vol`, `bid vol` and `ask vol`, or `call` and `put`"
-        raise error("no column holds vols or option prices", self.sheet.span(header), hint)
-
-    def _gridded(self) -> list[RawQuote]:
-        def is_title(row: Row) -> bool:
-            return sum(_is_label(x) or _is_written_expiry(x) for x in row.cells[1:]) * 2 < width - 1
-
-        width = max((len(row.cells) for row in self.rows), default=0)
-        rows = [*itertools.dropwhile(is_title, self.rows)]
-        if len(rows) < 2:
-            hint = "give strikes in the first row, then one row for each expiry"
-            raise error("this is not a grid of volatilities", self.sheet.source.line_span(1), hint)
-        lines, corner = [[(row, c) for c in range(width)] for row in rows], rows[0].cell(0)
-        if (_is_label(corner) or _is_written_expiry(corner)) and len(rows[0].cells) < width:
-            lines[0], corner = [(rows[0], width), *lines[0][:-1]], ""
-        if self._has_expiries_across(lines, corner):
-            lines = [list(line) for line in zip(*lines, strict=True)]
-        return self._of_grid(lines, corner)
-
-    def _has_expiries_across(self, lines: list[list[Place]], corner: str) -> bool:
-        across, down = [*map(text_at, lines[0][1:])], [text_at(line[0]) for line in lines[1:]]
-        written = [any(map(_is_written_expiry, labels)) for labels in (across, down)]
-        if written[0] != written[1]:
-            return written[0]
-        if (first := heading_key(re.split(r"[\\/]", corner)[0])) in (*_STRIKES, *_EXPIRIES):
-            return first in _STRIKES
-
-        def unlikeness(labels: list[str]) -> float:
-            """To strikes."""
-            if any("%" in label or heading_key(label) == "atm" for label in labels):
-                return 0.0
-            numbers = [abs(x) for label in labels if (x := exact_number(label.replace(",", ".")))]
-            return abs(math.log(statistics.median(numbers) / self.spot)) if numbers else 50.0
-
-        return unlikeness(down) < unlikeness(across)
-
-    def _of_grid(self, lines: list[list[Place]], corner: str) -> list[RawQuote]:
-        """Strikes are across. A second line with no expiry gives them again, as levels."""
-        (header, *body), heading = lines, corner
-        columns = [c for c in range(1, len(header)) if _is_label(text_at(header[c]))]
-        forward = column_named(Row(0, tuple(map(text_at, header))), _FORWARDS)
-        for c in (c for c in range(1, len(header)) if c not in columns):
-            is_unheaded = not text_at(header[c]) and any(text_at(line[c]) for line in body)
-            if is_unheaded or re.match(r"[-\d]", text_at(header[c])):
-                raise error(f"`{text_at(header[c])}` is not a strike", self.sheet.span(*header[c]))
-        if not text_at(body[0][0]) and all(
-            spellings.is_number(text_at(body[0][c])) for c in columns
-        ):
-            header, heading = body.pop(0), ""
-        body = [line for line in body if any(not is_blank(text_at(line[c])) for c in columns)]
-        body = [x for x in body if heading_key(text_at(x[0])) not in _FORWARDS]
-        strikes = self._strikes([header[c] for c in columns], heading)
-        expiries = self._expiries([line[0] for line in body], corner)
-        values = self._values(
-            [line[c] for line in body for c in (*columns, *filter(None, [forward]))]
-        )
-        return [
-            RawQuote(
-                expiries[line[0]],
-                strikes[header[c]],
-                values[line[c]],
-                forward=float(given.value) if given else None,
-            )
-            for line in body
-            for given in [values.get(line[forward]) if forward else None]
-            for c in columns
-            if line[c] in values
-        ]
+class _QuoteColumns(NamedTuple):
+    side: str  # `call` or `put`, if the headings say
+    is_price: bool
+    columns: list[int]  # one, or a bid's and an ask's, which are averaged
 
 
 def quotes_in(sheet: Sheet, spot: float) -> list[RawQuote]:
-    return _VolSheet(sheet, spot).quotes()
+    """`spot` only serves to tell strikes from expiries, in a grid where both are bare numbers."""
+    cells = VolCells(sheet)
+    for header in cells.rows[:_HEADER_ROWS]:
+        expiry_column = column_named(header, _EXPIRIES)
+        strike_column = column_named(header, _STRIKES)
+        if expiry_column is None or strike_column is None:
+            continue
+        if sum(map(is_strike_label, header.cells)) < 2:  # or else it is the top of a grid
+            return _listed_quotes(cells, header, expiry_column, strike_column)
+    grid, corner = _grid_in(cells)
+    if _has_expiries_across(grid, corner, spot):
+        grid = [list(column) for column in zip(*grid, strict=True)]
+    return _gridded_quotes(cells, grid, corner)
 
 
 def is_term_structure(sheet: Sheet) -> bool:
-    """One vol for each expiry."""
+    """Whether the file has just one vol for each expiry."""
     rows = [row for row in sheet.rows if len(row.cells) > 1]
-    return all(len(row.cells) == 2 for row in rows) and all(
-        _is_written_expiry(row.cell(0)) for row in rows[1:]
-    )
+    has_two_columns = all(len(row.cells) == 2 for row in rows)
+    return has_two_columns and all(is_written_expiry(row.cell(0)) for row in rows[1:])
+
+
+def _column_headed(header: Row, side: str, word: str, nouns: Sequence[str]) -> int | None:
+    """The column headed as `call bid vol` is, with the words in any order. Any may be empty."""
+    headings = [
+        " ".join(order)
+        for noun in nouns
+        for order in itertools.permutations(filter(None, (side, word, noun)))
+        if order
+    ]
+    return column_named(header, headings)
+
+
+def _figure_columns(header: Row, side: str, nouns: Sequence[str]) -> list[int]:
+    """The column of the mid; or those of the bid and the ask; or that of the figure itself."""
+    for words in (["mid"], ["bid", "ask"], ["bid", "offer"], [""]):
+        columns = [_column_headed(header, side, word, nouns) for word in words]
+        if None not in columns:
+            return [column for column in columns if column is not None]
+    return []
+
+
+def _quote_columns(
+    sheet: Sheet, header: Row, body: list[Row], has_side_column: bool
+) -> list[_QuoteColumns]:
+    """Where a list keeps its quotes. Vols are preferred to prices."""
+    for is_price, nouns in ((False, _VOLS), (True, _PRICES)):
+        by_side = [
+            _QuoteColumns(side, is_price, columns)
+            for side in ("call", "put")
+            if (columns := _figure_columns(header, side, nouns))
+        ]
+        if by_side:
+            return by_side
+        if columns := _figure_columns(header, "", nouns):
+            # A bare bid and ask are vols, unless they are said to be a call's or a put's.
+            is_bare = heading_key(header.cell(columns[0])) in ("bid", "mid") and not has_side_column
+            has_percent_sign = any("%" in row.cell(columns[0]) for row in body)
+            return [_QuoteColumns("", is_price and not (is_bare or has_percent_sign), columns)]
+    hint = "head it `implied vol`, `bid vol` and `ask vol`, or `call` and `put`"
+    raise error("no column holds vols or option prices", sheet.span(header), hint)
+
+
+def _side_in(row: Row, side_column: int | None) -> str:
+    if side_column is None:
+        return ""
+    return {"c": "call", "p": "put"}.get(row.cell(side_column)[:1].lower(), "")
+
+
+def _listed_quotes(
+    cells: VolCells, header: Row, expiry_column: int, strike_column: int
+) -> list[RawQuote]:
+    """Each row holds one quote, or a call's and a put's."""
+    below = (row for row in cells.rows if row.line > header.line)
+    body = [row for row in below if row.cell(expiry_column) and row.cell(strike_column)]
+    expiries = cells.expiries([(row, expiry_column) for row in body], header.cell(expiry_column))
+    strikes = cells.strikes([(row, strike_column) for row in body], header.cell(strike_column))
+    forwards = {}
+    if (forward_column := column_named(header, _FORWARDS)) is not None:
+        given = cells.figures([(row, forward_column) for row in body])
+        forwards = {row: float(entry.value) for (row, _), entry in given.items()}
+    side_column = column_named(header, _SIDES)
+    layouts = _quote_columns(cells.sheet, header, body, side_column is not None)
+
+    quotes = []
+    for side, is_price, columns in layouts:
+        figures = cells.figures([(row, column) for row in body for column in columns])
+        for row in body:
+            given_here = [figures[row, column] for column in columns if (row, column) in figures]
+            values = [entry.value for entry in given_here]
+            if len(values) < len(columns) or 0 in values:  # no bid is no market
+                continue
+            quote = RawQuote(
+                expiry=expiries[row, expiry_column],
+                strike=strikes[row, strike_column],
+                value=replace(given_here[0], value=statistics.mean(values)),
+                side=side or _side_in(row, side_column),
+                is_price=is_price,
+                forward=forwards.get(row),
+            )
+            quotes.append(quote)
+    return quotes
+
+
+def _grid_in(cells: VolCells) -> tuple[_CellGrid, str]:
+    """The rectangle of cells below any titles, and the text in its top left corner."""
+    width = max((len(row.cells) for row in cells.rows), default=0)
+
+    def is_label(text: str) -> bool:
+        return is_strike_label(text) or is_written_expiry(text)
+
+    def is_title(row: Row) -> bool:
+        return sum(map(is_label, row.cells[1:])) < (width - 1) / 2
+
+    rows = [*itertools.dropwhile(is_title, cells.rows)]
+    if len(rows) < 2:
+        hint = "give strikes in the first row, then one row for each expiry"
+        raise error("this is not a grid of volatilities", cells.sheet.source.line_span(1), hint)
+    grid = [[(row, column) for column in range(width)] for row in rows]
+    top = rows[0]
+    if is_label(top.cell(0)) and len(top.cells) < width:
+        # The corner cell was left out, so the top row moves right, behind an empty one.
+        grid[0] = [(top, width), *grid[0][:-1]]
+    return grid, text_at(grid[0][0])
+
+
+def _distance_from_spot(labels: list[str], spot: float) -> float:
+    """How unlike strikes these labels are, by the log of their median over spot."""
+    if any("%" in label or heading_key(label) == "atm" for label in labels):
+        return 0.0
+    numbers = (spellings.exact_number(label.replace(",", ".")) for label in labels)
+    sizes = [abs(number) for number in numbers if number]
+    return abs(math.log(statistics.median(sizes) / spot)) if sizes else _NO_NUMBERS
+
+
+def _has_expiries_across(grid: _CellGrid, corner: str, spot: float) -> bool:
+    """Judged by the labels' spelling; failing that by the corner; and last by their size."""
+    across = [text_at(cell) for cell in grid[0][1:]]
+    down = [text_at(row[0]) for row in grid[1:]]
+    is_dated_across = any(map(is_written_expiry, across))
+    if is_dated_across != any(map(is_written_expiry, down)):
+        return is_dated_across
+    first_column_heading = heading_key(re.split(r"[\\/]", corner)[0])  # as in `strike\expiry`
+    if first_column_heading in (*_STRIKES, *_EXPIRIES):
+        return first_column_heading in _STRIKES
+    return _distance_from_spot(down, spot) < _distance_from_spot(across, spot)
+
+
+def _strike_columns(sheet: Sheet, header: list[CellRef], body: _CellGrid) -> list[int]:
+    """A column headed by a word is passed over. One with no heading, or a bad number, is wrong."""
+    columns = []
+    for column in range(1, len(header)):
+        text = text_at(header[column])
+        is_unheaded = not text and any(text_at(row[column]) for row in body)
+        if is_strike_label(text):
+            columns.append(column)
+        elif is_unheaded or re.match(r"[-\d]", text):
+            raise error(f"`{text}` is not a strike", sheet.span(*header[column]))
+    return columns
+
+
+def _gridded_quotes(cells: VolCells, grid: _CellGrid, corner: str) -> list[RawQuote]:
+    """Strikes are across. A second row with no expiry gives them again, as levels."""
+    header, *body = grid
+    columns = _strike_columns(cells.sheet, header, body)
+    forward_column = column_named(Row(0, tuple(map(text_at, header))), _FORWARDS)
+    strike_heading = corner
+    second = [text_at(cell) for cell in body[0]]
+    if not second[0] and all(spellings.is_number(second[column]) for column in columns):
+        header = body.pop(0)
+        strike_heading = ""
+
+    def has_vols(row: list[CellRef]) -> bool:
+        is_empty = all(is_blank(text_at(row[column])) for column in columns)
+        return not is_empty and heading_key(text_at(row[0])) not in _FORWARDS
+
+    body = [*filter(has_vols, body)]
+    strikes = cells.strikes([header[column] for column in columns], strike_heading)
+    expiries = cells.expiries([row[0] for row in body], corner)
+    numeric = [*columns, forward_column] if forward_column else columns
+    figures = cells.figures([row[column] for row in body for column in numeric])
+
+    quotes = []
+    for row in body:
+        forward = None
+        if forward_column and row[forward_column] in figures:
+            forward = float(figures[row[forward_column]].value)
+        for column in columns:
+            if vol := figures.get(row[column]):
+                strike = strikes[header[column]]
+                quotes.append(RawQuote(expiries[row[0]], strike, vol, forward=forward))
+    return quotes

@@ -1,4 +1,4 @@
-"""An xlsx workbook as lines of text cells."""
+"""An xlsx workbook as rows of text cells."""
 
 from __future__ import annotations
 
@@ -9,13 +9,28 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from payoffdsl.base import limits
 from payoffdsl.base.errors import PayoffError, error
 
 UNCALCULATED = "#UNCALCULATED"  # stands for a formula whose value was never saved
 Grid = list[list[str]]
+_MOST_UNPACKED = 5 * limits.SHEET_BYTES.most  # a cell takes several times more in XML than in CSV
+
+
+class _Worksheet(NamedTuple):
+    grid: Grid
+    is_visible: bool
+
+    @property
+    def has_table(self) -> bool:
+        """Whether it has two rows of two or more cells, unlike a note or a title."""
+        return sum(_filled(row) > 1 for row in self.grid) > 1
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
 
 
 def _cell_text(cell: Any) -> str:
@@ -28,34 +43,39 @@ def _cell_text(cell: Any) -> str:
     return "" if value is None else " ".join(str(value).split())
 
 
-def _lines(page: Any, formulas: Any) -> Grid:
-    lines: Grid = []
-    cells, sources = 0, formulas.iter_rows() if formulas else itertools.repeat(())
-    for row, written in zip(page.iter_rows(), sources, strict=False):
-        limits.SHEET_CELLS.check(cells := cells + len(row) + 1)
-        lines.append([*map(_cell_text, row)])
-        for column, (cell, source) in enumerate(zip(row, written, strict=False)):
-            if source.data_type == "f" and cell.value is None and cell.data_type == "n":
-                lines[-1][column] = UNCALCULATED
-    return lines
+def _texts(page: Any, formulas: Any) -> Grid:
+    """`formulas` is the same page with formulas in place of values, or None if there are none."""
+    grid: Grid = []
+    cells = 0
+    formula_rows = formulas.iter_rows() if formulas else itertools.repeat(())
+    for row, formula_row in zip(page.iter_rows(), formula_rows, strict=False):
+        cells += len(row) + 1  # so that empty rows count too
+        limits.SHEET_CELLS.check(cells)
+        grid.append([*map(_cell_text, row)])
+        for column, (cell, formula) in enumerate(zip(row, formula_row, strict=False)):
+            if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+                grid[-1][column] = UNCALCULATED
+    return grid
 
 
-def _fill_merged(lines: Grid, ranges: Iterable[Any]) -> None:
-    """A merged cell holds for all that it covers, unless it is a title on a line of its own."""
+def _fill_merged(grid: Grid, ranges: Iterable[Any]) -> None:
+    """A merged cell holds for all that it covers, unless it is a title in a row of its own."""
     for merged in ranges:
-        rows, first = lines[merged.min_row - 1 : merged.max_row], merged.min_col - 1
-        if rows and len(rows[0]) > first and sum(map(bool, rows[0])) > 1:
+        rows = grid[merged.min_row - 1 : merged.max_row]
+        first = merged.min_col - 1
+        if rows and len(rows[0]) > first and _filled(rows[0]) > 1:
             for row in rows:
-                row[first : merged.max_col] = [rows[0][first]] * len(row[first : merged.max_col])
+                for column in range(first, min(merged.max_col, len(row))):
+                    row[column] = rows[0][first]
 
 
-def _pages(data: bytes, name: str) -> tuple[list[tuple[Grid, bool]], bool]:
+def _worksheets(data: bytes, name: str) -> tuple[list[_Worksheet], bool]:
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(data))
-    if sum(item.file_size for item in archive.infolist()) > 5 * limits.SHEET_BYTES.most:
+    if sum(item.file_size for item in archive.infolist()) > _MOST_UNPACKED:
         raise limits.SHEET_BYTES.exceeded(subject=name)
-    texts = [archive.read(x) for x in archive.namelist() if x.startswith("xl/worksheets/")]
+    texts = [archive.read(part) for part in archive.namelist() if part.startswith("xl/worksheets/")]
     has_merges = any(b"mergeCell " in text for text in texts)
     has_formulas = any(re.search(rb"[<:]f[ >]", text) for text in texts)
 
@@ -71,28 +91,30 @@ def _pages(data: bytes, name: str) -> tuple[list[tuple[Grid, bool]], bool]:
                 page.reset_dimensions()
         return book
 
-    book, written, pages = load(True), load(False) if has_formulas else None, []
+    book = load(data_only=True)
+    formulas = load(data_only=False) if has_formulas else None
+    pages = []
     for page in book.worksheets:
-        lines = _lines(page, written[page.title] if written else None)
-        _fill_merged(lines, page.merged_cells.ranges if has_merges else ())
-        pages.append((lines, page.sheet_state == "visible"))
+        grid = _texts(page, formulas[page.title] if formulas else None)
+        if has_merges:
+            _fill_merged(grid, page.merged_cells.ranges)
+        pages.append(_Worksheet(grid, page.sheet_state == "visible"))
     return pages, book.epoch.year == 1904
 
 
 def read_workbook(data: bytes, name: str) -> tuple[Grid, bool]:
-    """Its one table, and whether its days count from 1904."""
+    """The workbook's one table, and whether its days count from 1904."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            pages, is_from_1904 = _pages(data, name)
+            pages, is_from_1904 = _worksheets(data, name)
     except PayoffError:
         raise
     except Exception as cause:  # openpyxl raises many kinds for a damaged file
         raise error(f"{name} is not a readable .xlsx workbook: {cause}") from None
-    # Sheets with a note or a title only are passed over, and so are hidden ones.
-    tables = [page for page in pages if sum(sum(map(bool, row)) > 1 for row in page[0]) > 1]
-    tables = [page for page in tables if page[1]] or tables
+    tables = [page for page in pages if page.has_table]
+    tables = [page for page in tables if page.is_visible] or tables
     if len(tables) > 1:
         hint = "save the one to be read alone, or hide the others"
         raise error(f"{name} has {len(tables)} sheets with tables", hint=hint)
-    return (tables[0][0] if tables else []), is_from_1904
+    return (tables[0].grid if tables else []), is_from_1904
