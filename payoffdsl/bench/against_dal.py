@@ -25,14 +25,13 @@ _TARGETS = {
     "black_scholes": {"phoenix1": 200, "phoenix3": 40, "phoenix1_daily": 100},
     "local_vol": {"phoenix1": 5, "phoenix3": 20, "phoenix1_daily": 20},
 }
-_FINE_STEPS = 16
+_FINE_STEPS = 16  # a year, for a reference run: enough that its step error is far below any row's
 
 
-def squared_error(found: Sequence[float], reference: Sequence[float]) -> float:
-    misses, truth = (
-        np.reshape(found, (2, -1)) - np.reshape(reference, (2, -1)),
-        np.reshape(reference, (2, -1)),
-    )
+def squared_error(greeks: Sequence[float], reference: Sequence[float]) -> float:
+    """The mean over deltas and vegas, each miss relative to the largest of its kind."""
+    truth = np.reshape(reference, (2, -1))
+    misses = np.reshape(greeks, (2, -1)) - truth
     return float(np.mean((misses / abs(truth).max(axis=1, keepdims=True)) ** 2))
 
 
@@ -61,10 +60,10 @@ def reference_for(timer: Timer, name: str, model: str, paths: int) -> Sequence[f
     case = cases.for_model(name, model)
     options: dict[str, Any] = {"paths": 64 * paths, "seed": 10**6, "steps": _FINE_STEPS}
     long_run = price(*loaded(case, model), engine=timer.engine, **options)
-    found, errors = (np.array(_deltas_and_vegas(long_run, case, x)) for x in ("value", "stderr"))
-    if any(abs(found - values) > 4 * np.hypot(errors, stderrs)):
+    greeks, errors = (np.array(_deltas_and_vegas(long_run, case, x)) for x in ("value", "stderr"))
+    if any(abs(greeks - values) > 4 * np.hypot(errors, stderrs)):
         raise AssertionError(f"the long run of {name} disagrees with its independent reference")
-    return list(found)
+    return list(greeks)
 
 
 def _peers_best(
@@ -73,9 +72,9 @@ def _peers_best(
     """The squared error, the seconds and the width. DAL takes no seed, so counts are averaged."""
     tries = []
     for width in _WIDTHS:
-        found = [dal_peer.greeks(name, count, width, model) for count in counts]
-        square = statistics.fmean(squared_error(greeks, reference) for greeks, _ in found)
-        tries.append((square, statistics.fmean(taken for _, taken in found), width))
+        runs = [dal_peer.greeks(name, count, width, model) for count in counts]
+        square = statistics.fmean(squared_error(greeks, reference) for greeks, _ in runs)
+        tries.append((square, statistics.fmean(taken for _, taken in runs), width))
     return min(tries, key=lambda tried: tried[0] * tried[1])
 
 
@@ -92,9 +91,9 @@ def accuracy(timer: Timer, model: str = "black_scholes") -> Iterator[Reading]:
         if not dal_peer.is_installed():
             yield Reading(f"error² × time, ours: {title}", square * seconds, detail=detail)
             continue
-        counts = [int(paths * share) for share in (0.5, 0.75, 1, 1.5, 2)]
+        counts = [int(paths * multiple) for multiple in (0.5, 0.75, 1, 1.5, 2)]
         if is_flat:
-            counts = [int(_peer_paths(timer, name) * share) for share in (0.5, 0.75, 1, 1.5)]
+            counts = [int(_peer_paths(timer, name) * multiple) for multiple in (0.5, 0.75, 1, 1.5)]
         peer_square, peer_seconds, width = _peers_best(name, model, counts, reference)
         detail += f"; DAL {math.sqrt(peer_square):.1e} in {peer_seconds:.2f} s at width {width:g}"
         ratio = peer_square * peer_seconds / (square * seconds)

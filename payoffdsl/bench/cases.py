@@ -13,11 +13,12 @@ import numpy as np
 from payoffdsl.base.arrays import Array
 
 TODAY = datetime.date(2026, 1, 1)
-CORRELATION, RATE = 0.5, 0.03
+CORRELATION = 0.5  # as the reference answers below assume, like every figure of these markets
+RATE = 0.03
 SMILE_DAYS = range(91, 729, 91)
 SMILE_STRIKES = [25, 32, 40, 47, *range(54, 91, 6), 95, 100, 105, 110, 116, 124, 135, 150, 175, 210]
 SMILE_VOLS = {"phoenix1": (0.22,), "phoenix3": (0.18, 0.22, 0.26), "phoenix1_daily": (0.22,)}
-_SKEW = -0.65
+_SKEW = -0.65  # SSVI's ρ, which is usual for an equity index
 _HEAD = """\
 currency USD
 underlyings {names}

@@ -44,7 +44,9 @@ def _script(name: str) -> dict[int, str]:
         is_daily = name == "phoenix1_daily"
         level = "MIN(FIX(EQ[A]), FIX(EQ[B]), FIX(EQ[C]))" if name == "phoenix3" else "spot()"
         for day in range(1, 729) if is_daily else ():
-            on(day, "safe = 1 " * (day == 1) + f"IF {level} < 60 THEN safe = 0 END")
+            if day == 1:
+                on(day, "safe = 1")
+            on(day, f"IF {level} < 60 THEN safe = 0 END")
         on(91, "alive = 1 owed = 0")
         for day in range(91, 729, 91):
             on(
@@ -73,12 +75,13 @@ def _flat(dal: Any, case: Case) -> tuple[Any, Reader]:
         matrix = _correlations(dal, len(indices))
         model = dal.CorrelatedBSModelData_New(indices, spots, case.vols, yields, case.rate, matrix)
         suffixes = [f":{index}" for index in indices]
-    return model, lambda found: [found[f"d_{x}{y}"] for x in ("spot", "vol") for y in suffixes]
+    return model, lambda results: [results[f"d_{x}{y}"] for x in ("spot", "vol") for y in suffixes]
 
 
 def _local(dal: Any, case: Case) -> tuple[Any, Reader]:
     """DAL gives a sensitivity to each node of its grid, which is chained to delta and vega."""
-    indices, levels, times = [f"EQ[{x}]" for x in case.names], dupire.LEVELS, dupire.TIMES
+    indices = [f"EQ[{name}]" for name in case.names]
+    levels, times = dupire.LEVELS, dupire.TIMES
     parts = [dal.HybridDeterministicRateData_New("rate", "USD", case.rate)]
     for name, index, vol in zip(case.names, indices, case.vols, strict=True):
         grid = dal.DoubleMatrix_(dupire.local_vols(vol).tolist())
@@ -89,14 +92,14 @@ def _local(dal: Any, case: Case) -> tuple[Any, Reader]:
     matrix = _correlations(dal, len(indices))
     joint = dal.HybridConstantCorrelationData_New("correlation", list(case.names), matrix)
 
-    def read(found: Mapping[str, float]) -> list[float]:
+    def read(results: Mapping[str, float]) -> list[float]:
         deltas, vegas = [], []
         for index, vol in zip(indices, case.vols, strict=True):
             nodes = [
-                found[f"d_lvol:{index}:{i}:{j}"] for i, j in np.ndindex(len(levels), len(times))
+                results[f"d_lvol:{index}:{i}:{j}"] for i, j in np.ndindex(len(levels), len(times))
             ]
             by_spot, by_vol = (float(np.vdot(nodes, x)) for x in dupire.slopes(vol))
-            deltas.append(found[f"d_spot:{index}"] + by_spot)
+            deltas.append(results[f"d_spot:{index}"] + by_spot)
             vegas.append(by_vol)
         return deltas + vegas
 

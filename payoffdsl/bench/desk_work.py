@@ -10,7 +10,7 @@ from payoffdsl.bench.rows import Reading
 from payoffdsl.bench.timer import Timer
 from payoffdsl.bench.whole_commands import timed_command
 
-_PATHS = 16384
+_PATHS = 16384  # what a desk would run overnight, and what the targets are stated for
 _BOOK = ("book", "--market", "unlike/today.toml")
 _PNL = ("pnl", "--from", "unlike/yesterday.toml", "--to", "unlike/today.toml")
 

@@ -10,7 +10,7 @@ from payoffdsl.bench.cases import RATE, SMILE_DAYS, smile
 _EDGES = np.array([0, *SMILE_DAYS]) / 365
 LEVELS = 100 * np.exp(np.linspace(-1.6, 0.9, 101))
 TIMES = np.linspace(_EDGES[:-1] + 1e-4, _EDGES[1:] - 1e-4, 3, axis=1).ravel()
-_NUDGE = 1e-3
+_NUDGE = 1e-3  # in log strike: a smaller one would lose the smile's bend to rounding
 
 
 def local_vols(vol: float, spot: float = 100.0, shift: float = 0.0) -> Array:

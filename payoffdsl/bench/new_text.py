@@ -16,9 +16,9 @@ from payoffdsl.inputs.products import parse_product
 
 _MODEL = "local_vol"
 _TARGETS = {"phoenix1": 1, "phoenix3": 12, "phoenix1_daily": 15}
-_WITHIN = 0.01
+_WITHIN = 0.01  # the error at which a Greek is good enough to hedge with
 _WIDTHS = (1.0, 2.0, 5.0, 10.0, 20.0)  # of DAL's smoothing; so loose a target favours wide ones
-_FEWEST_PATHS = 64
+_FEWEST_PATHS = 64  # where both searches start: four for each scramble
 _MOST_PATHS = 2**18  # DAL's search costs about ten runs of this many, which is minutes
 _REFERENCE_PATHS = 4096  # of which the long run has 64 times as many
 

@@ -19,11 +19,14 @@ class Reading:
     detail: str = ""
 
     def cells(self) -> list[str]:
-        target, is_met = "", True
+        target = ""
+        is_met = True
         if self.at_least is not None:
-            target, is_met = f"≥ {self.at_least:g}", self.value >= self.at_least
+            target = f"≥ {self.at_least:g}"
+            is_met = self.value >= self.at_least
         elif self.at_most is not None:
-            target, is_met = f"≤ {self.at_most:g}", self.value <= self.at_most
+            target = f"≤ {self.at_most:g}"
+            is_met = self.value <= self.at_most
         value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
         return [
             self.measure,

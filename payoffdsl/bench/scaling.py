@@ -17,10 +17,10 @@ from payoffdsl.inputs.products import parse_product
 
 def bump(timer: Timer) -> Iterator[Reading]:
     for name in ("down_and_out", "phoenix1", "phoenix3"):
-        found = compare(
+        comparison = compare(
             *loaded(PEER_CASES[name]), methods=["payoffdsl-pseudo", "bump"], engine=timer.engine
         )
-        ours, bump = (found.methods[method].figures for method in ("payoffdsl-pseudo", "bump"))
+        ours, bump = (comparison.methods[method].figures for method in ("payoffdsl-pseudo", "bump"))
         for key in ("delta.A", "vega.A"):
             detail = f"{bump[key].paths_for_2_percent} against {ours[key].paths_for_2_percent}"
             ratio = (bump[key].stderr / ours[key].stderr) ** 2
@@ -66,7 +66,8 @@ def rates(timer: Timer) -> Iterator[Reading]:
         * 1e6
         for x in ("none", "first")
     )
-    name, detail = "first-order Greeks over a price: market model", f"{plain:.0f} to {full:.0f} µs"
+    name = "first-order Greeks over a price: market model"
+    detail = f"{plain:.0f} to {full:.0f} µs"
     yield Reading(name, full / plain, at_most=5, detail=detail)
 
 
@@ -77,7 +78,8 @@ def leverage(timer: Timer) -> Iterator[Reading]:
     bind(*loaded(case, "local_stochastic"), None)
     yield Reading("seconds to fit the leverage: phoenix1", time.perf_counter() - started, at_most=5)
     local, mixed = (timer.per_path(case, model) for model in ("local_vol", "local_stochastic"))
-    name, detail = "local-stochastic over local vol: phoenix1", f"{local:.1f} to {mixed:.1f} µs"
+    name = "local-stochastic over local vol: phoenix1"
+    detail = f"{local:.1f} to {mixed:.1f} µs"
     yield Reading(name, mixed / local, at_most=4, detail=detail)
 
 

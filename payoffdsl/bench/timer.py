@@ -25,7 +25,9 @@ def loaded(case: Case, model: str = "black_scholes") -> tuple[Product, Market]:
 
 class Timer:
     def __init__(self, engine: str, seconds: float, folder: Path) -> None:
-        self.engine, self.seconds, self.folder = engine, seconds, folder
+        self.engine = engine
+        self.seconds = seconds
+        self.folder = folder
 
     def scaled(self, count: int) -> int:
         """Runs of under a second shrink the work of a fixed size too."""

@@ -27,9 +27,9 @@ _SHARES = (
 )
 _EXPIRY_DAYS = (30, 91, 182, 365, 547, 730, 1095, 1826)
 _MONEYNESS = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4)
-_HISTORY_DAYS = 420
+_HISTORY_DAYS = 420  # of closes: enough for the oldest note that is drawn
 _VOL_MOVE = 0.003  # from yesterday to today, so that P&L has every surface to fit again
-_QUOTE_NOISE = 0.0005
+_QUOTE_NOISE = 0.0005  # in vol: a tight market's
 _NOTE = """\
 currency EUR
 underlyings {basket}

@@ -33,9 +33,9 @@ def timed_command(timer: Timer, *arguments: str) -> tuple[float, float]:
         "print(json.dumps([time.perf_counter() - started,"
         " resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss]))"
     )
-    line = [sys.executable, "-c", watcher, sys.executable, "-m", "payoffdsl", *arguments]
+    words = [sys.executable, "-c", watcher, sys.executable, "-m", "payoffdsl", *arguments]
     seconds, peak = json.loads(
-        subprocess.run(line, cwd=timer.folder, capture_output=True, check=True).stdout
+        subprocess.run(words, cwd=timer.folder, capture_output=True, check=True).stdout
     )
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
@@ -60,9 +60,9 @@ def memory(timer: Timer) -> Iterator[Reading]:
 def start(timer: Timer) -> Iterator[Reading]:
     case = PEER_CASES["phoenix3"]
     arguments = _files(timer, "phoenix3", case)
-    for line, most in ((["price", *arguments], 2), (["check", arguments[0]], 0.5)):
-        seconds = statistics.median(timed_command(timer, *line)[0] for _ in range(5))
-        yield Reading(f"seconds for `payoff {line[0]}`: phoenix3", seconds, at_most=most)
+    for words, most in ((["price", *arguments], 2), (["check", arguments[0]], 0.5)):
+        seconds = statistics.median(timed_command(timer, *words)[0] for _ in range(5))
+        yield Reading(f"seconds for `payoff {words[0]}`: phoenix3", seconds, at_most=most)
     product, market = loaded(case)
     timer.timed((product, market), paths=512)
     again = timer.timed(
@@ -83,7 +83,8 @@ def rights(timer: Timer) -> Iterator[Reading]:
     plain, chosen = (
         statistics.median(timed_command(timer, "price", *x)[0] for _ in range(3)) for x in lines
     )
-    name, detail = "`payoff price`: callable over autocallable", f"{plain:.1f} to {chosen:.1f} s"
+    name = "`payoff price`: callable over autocallable"
+    detail = f"{plain:.1f} to {chosen:.1f} s"
     yield Reading(name, chosen / plain, at_most=4, detail=detail)
 
 
@@ -128,12 +129,13 @@ def book(timer: Timer) -> Iterator[Reading]:
         "three": PEER_CASES["phoenix3"],
     }
     market = [_files(timer, name, case) for name, case in mixed.items()][-1][1:]
-    counts, found = [timer.scaled(trades) for trades in (100, 1000)], []
+    counts = [timer.scaled(trades) for trades in (100, 1000)]
+    costs = []
     for count in counts:
         rows = cases.book_rows(count, [f"{name}.payoff" for name in mixed])
         (timer.folder / "book.csv").write_text(rows, encoding="utf-8")
-        found.append(timed_command(timer, "book", "book.csv", *market, "--paths", "16384", "--csv"))
+        costs.append(timed_command(timer, "book", "book.csv", *market, "--paths", "16384", "--csv"))
     for index, (what, unit, most) in enumerate((("time", "s", 11), ("peak memory", "MB", 1.25))):
-        few, many = found[0][index], found[1][index]
+        few, many = costs[0][index], costs[1][index]
         name = f"{counts[1]:,} trades over {counts[0]}: {what}"
         yield Reading(name, many / few, at_most=most, detail=f"{few:.1f} to {many:.1f} {unit}")

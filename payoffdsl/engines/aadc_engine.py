@@ -114,10 +114,10 @@ class AadcKernel(Kernel):
         inputs.update({self._arguments[node]: rows[node.value] for node in self.program.normals})
         request: dict[Any, list[Any]] = {result: [] for result in self._results}
         request[self._results[0]] = wanted
-        found, derivatives = aadc.evaluate_core(self.tape, request, inputs, 1, self._lanes)
+        outputs, derivatives = aadc.evaluate_core(self.tape, request, inputs, 1, self._lanes)
         values = np.empty((len(self._results), len(rows[0])))
         for row, result in zip(values, self._results, strict=True):
-            row[:] = found[result]
+            row[:] = outputs[result]
         gradient = np.empty((len(wanted), len(rows[0])))
         for row, argument in zip(gradient, wanted, strict=True):
             row[:] = derivatives[self._results[0]][argument]

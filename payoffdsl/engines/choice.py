@@ -41,11 +41,13 @@ def why_unavailable(engine: str) -> str | None:
 
 
 def default_notices(engine: str) -> list[str]:
-    """For one that was chosen by default."""
+    """What to tell a user who named no engine, and got this one."""
     passed_over = itertools.takewhile(lambda name: name != engine, ENGINES)
     faults = [why_unavailable(name) for name in passed_over if _is_installed(name)]
-    slow = [f"the slow NumPy engine is used; {_INSTALL['open']}"] * (engine == "numpy")
-    return [*(f"{fault}, so the {engine} engine is used" for fault in faults), *slow]
+    notices = [f"{fault}, so the {engine} engine is used" for fault in faults]
+    if engine == "numpy":
+        notices.append(f"the slow NumPy engine is used; {_INSTALL['open']}")
+    return notices
 
 
 def choose_engine(name: str | None) -> str:

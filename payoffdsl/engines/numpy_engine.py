@@ -1,5 +1,7 @@
 """Runs a program with NumPy. Sensitivities are central differences with a very small step.
 
+    ∂f/∂θ ≈ (f(θ + h) − f(θ − h)) / 2h
+
 All the bumps of a path are run at once, one to a row, and each takes the branches of the unbumped
 row. So the differences measure the pathwise derivative, and never straddle a jump.
 """
@@ -21,8 +23,13 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
 from payoffdsl.graph.subroutines import evaluated, finished_after
 
+# A fraction of the input. The difference's own error grows as its square, and rounding as 1 / it.
 _BUMP = 2e-6
-_CACHE_NUMBERS, _MEMORY_NUMBERS = 60_000, 20_000_000
+_LEAST_BUMPED = 0.01  # an input nearer to zero, such as a rate, is bumped as if it were this large
+_CACHE_NUMBERS = 60_000  # in one array: longer ones hide Python's cost, but leave the cache
+_MEMORY_NUMBERS = 20_000_000  # in all the arrays alive at once, which is 160 MB
+_FEWEST_IN_A_CHUNK = 8  # paths, whatever the memory; with fewer Python's cost is all there is
+_LEAST_SINGULAR = 1e-11  # of the largest: a direction that parameters move less is only rounding
 
 
 def _unbumped(x: Any) -> Any:
@@ -112,9 +119,11 @@ class NumpyKernel(Kernel):
 
     def _run(self, start: Mapping[Node, Any], rows: Rows, copies: int) -> Array:
         """Shaped (outputs, copies, paths)."""
-        program, count = self.program, len(rows[0])
+        program = self.program
+        count = len(rows[0])
         operations = _BUMPED_OPERATIONS if copies > 1 else OPERATIONS
-        chunk = max(8, min(_CACHE_NUMBERS, _MEMORY_NUMBERS // self._most_live) // copies)
+        numbers = min(_CACHE_NUMBERS, _MEMORY_NUMBERS // self._most_live)
+        chunk = max(_FEWEST_IN_A_CHUNK, numbers // copies)
         results = np.empty((len(program.outputs), copies, count))
         for first in range(0, count, chunk):
             values = dict(start)
@@ -142,15 +151,16 @@ class NumpyKernel(Kernel):
         groups: dict[Deriver | Node, list[int]] = defaultdict(list)
         for index, node in enumerate(inputs):
             groups[node.value.deriver if isinstance(node.value, Derived) else node].append(index)
-        bumps, back = [np.zeros((len(inputs), 0))], [np.zeros((len(inputs), 0))]
+        bumps = [np.zeros((len(inputs), 0))]
+        back = [np.zeros((len(inputs), 0))]
         for key, members in groups.items():
             if isinstance(key, Node):
-                block = np.full((1, 1), _BUMP * max(abs(bound.numbers[key]), 0.01))
+                block = np.full((1, 1), _BUMP * max(abs(bound.numbers[key]), _LEAST_BUMPED))
             else:
                 slopes = bound.known.derivation(key).by_parameters()
                 block = _BUMP * slopes[[inputs[index].value.row for index in members]]
                 block = block[:, block.any(axis=0)]
-            for columns, part in ((bumps, block), (back, np.linalg.pinv(block.T, 1e-11))):
+            for columns, part in ((bumps, block), (back, np.linalg.pinv(block.T, _LEAST_SINGULAR))):
                 columns.append(np.zeros((len(inputs), block.shape[1])))
                 columns[-1][members] = part
         return np.hstack(bumps), np.hstack(back)
@@ -165,6 +175,6 @@ class NumpyKernel(Kernel):
             up, down = np.split(results[0, 1:], 2)
             is_lost = ~np.isfinite(changes := (up - down) / 2)
             gradient = back @ np.where(is_lost, 0, changes)
-        return results[:, 0], np.where(
-            (back != 0) @ is_lost, np.nan, gradient
-        ) if is_lost.any() else gradient
+        if is_lost.any():  # only the inputs that a lost bump moves have no derivative
+            gradient = np.where((back != 0) @ is_lost, np.nan, gradient)
+        return results[:, 0], gradient

@@ -15,8 +15,10 @@ from payoffdsl.graph.subroutines import cost_of
 from payoffdsl.graph.walk import postorder, rewrite
 
 # Sums that are equal on paper may differ in their last binary digits. They must compare as equal.
-_RELATIVE_TIE, _ABSOLUTE_TIE = 1e-12, 1e-13
-_TINY = 1e-300
+_RELATIVE_TIE = 1e-12  # thousands of roundings, and far below any digit that a term sheet gives
+_ABSOLUTE_TIE = 1e-13  # the same, for a sum that cancels to zero
+_TINY = 1e-300  # keeps a log, a root or a divisor off zero, with room to take its reciprocal
+_LARGEST_LOG = 690  # a power is capped at its exponential, about 1e300, so that it stays finite
 
 Rows = Sequence[Array] | Array
 
@@ -67,6 +69,7 @@ class Kernel(Protocol):
 
 
 def _whole(op: Op, x: Node) -> Node:
+    """A floor or a rounding of x that has x's own derivative: whole + (x − x held fixed)."""
     graph = x.graph
     if x.static:
         exact = graph.leaf(Op.KNOWN, graph.make(op, x))
@@ -80,7 +83,8 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
     """Operations are kept inside their domains, since a branch not taken still has an adjoint."""
     if not node.flags & (RANDOM | INPUT | CHECKED):
         return node
-    graph, checked = node.graph, node.value == "checked"
+    graph = node.graph
+    checked = node.value == "checked"
     match node.op:
         case Op.GE if args[0].static:
             return (args[0] + (args[0].abs() * _RELATIVE_TIE + _ABSOLUTE_TIE)).test(args[1])
@@ -89,7 +93,7 @@ def _simpler(node: Node, args: tuple[Node, ...]) -> Node | None:
         case Op.ROUND | Op.FLOOR:
             return _whole(node.op, args[0])
         case Op.POW:
-            return (args[0].max(_TINY).log() * args[1]).min(690).exp()
+            return (args[0].max(_TINY).log() * args[1]).min(_LARGEST_LOG).exp()
         case Op.DIV if checked:
             return args[0] / args[1].abs().test(_TINY).select(args[1], 1)
         case Op.LOG | Op.SQRT if checked:

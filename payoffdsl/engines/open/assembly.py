@@ -21,12 +21,15 @@ Integers = NDArray[np.int64]
 
 # An operand's slot is in its high bits and its scale in the low ones. Scale 2k + 1 is minus scale
 # 2k, so `^ _MINUS` negates an operand. Scales 0 and 2 are zero and one.
-_SLOT, _SCALE, _MINUS = 32, (1 << 32) - 1, 1
-_NOTHING, _UNIT = 0, 2
+_SLOT = 32  # the shift to the slot
+_SCALE = (1 << _SLOT) - 1  # the mask of the scale
+_MINUS = 1
+_NOTHING = 0  # the operand zero
+_UNIT = 2  # the operand one
 # The columns of a draft. Until slots are shared out, instruction k fills slot k.
 _KIND, _X, _Y, _Z, _IS_PRIVATE = range(5)  # the last: one reader, which may take it over
-_GONE = -1
-_MOST_FOR_A_ROW = 2  # instructions
+_GONE = -1  # an instruction that was taken over, or a row or slot with nothing assigned yet
+_MOST_FOR_A_ROW = 2  # instructions: a guarded division takes two, and all else one
 
 
 def _kinds() -> Integers:
@@ -90,17 +93,22 @@ def _has_room(draft: Integers, operand: int) -> bool:
 
 @helper
 def _add(draft: Integers, one: int, other: int) -> int:
+    """Their sum, as the last term of the instruction behind either if there is room."""
     if one < other:  # the later instruction is tried first
         one, other = other, one
     if not _has_room(draft, one):
         one, other = other, one
-    kind, x, y, z = Kind.SUM.value, one, other, _NOTHING
+    kind = Kind.SUM.value
+    x, y, z = one, other, _NOTHING
     if _has_room(draft, one):
-        slot, twin, sign = one >> _SLOT, other >> _SLOT, one & _MINUS
-        kind, x, y, z = draft[slot, _KIND], draft[slot, _X], draft[slot, _Y] ^ sign, other
+        slot, twin = one >> _SLOT, other >> _SLOT
+        sign = one & _MINUS
+        kind = draft[slot, _KIND]
+        x, y, z = draft[slot, _X], draft[slot, _Y] ^ sign, other
         draft[slot, _KIND] = _GONE
         if kind == Kind.SUM:
             x ^= sign
+        # (y if x else 0) + (0 if x else z) is one choice.
         is_pair = kind >= Kind.IF and draft[twin, _KIND] == Kind.IF + Kind.UNLESS - kind
         if is_pair and draft[twin, _X] == x and _has_room(draft, other):
             z = draft[twin, _Y] ^ (other & _MINUS)
@@ -136,7 +144,8 @@ def _translated(draft: Integers, operation: int, a: int, b: int, is_a_condition:
     elif operation == TapeOp.ABS:
         b = a ^ _MINUS
     elif operation == TapeOp.DIV and is_a_condition:  # a choice of 1 / b, as CasADi shortens it
-        kind, b = Kind.IF.value, _emit(draft, Kind.RATIO.value, _UNIT, b, _NOTHING)
+        kind = Kind.IF.value
+        b = _emit(draft, Kind.RATIO.value, _UNIT, b, _NOTHING)
     return _emit(draft, kind, a, b, _NOTHING)
 
 
@@ -152,7 +161,7 @@ def _write_draft(
 ) -> None:
     """`value` holds an operand for each row that is a scale, and gets one for each other row.
 
-    `stores` pairs each output's row with its place among the results, in the order of the rows.
+    `stores` pairs each output's row with its index among the results, in the order of the rows.
     """
     stored = 0
     for row in range(len(operations)):
@@ -171,32 +180,36 @@ def _write_draft(
 
 
 @compiled("UniTuple(i8, 2)(i8[:, ::1], i8[::1], i8[::1], u4[:, ::1])")
-def _share_slots(draft: Integers, place: Integers, free: Integers, code: Code) -> tuple[int, int]:
-    """From the last instruction back. Gives the first row of `code` that it filled, and the slots.
+def _share_slots(
+    draft: Integers, assigned: Integers, free: Integers, code: Code
+) -> tuple[int, int]:
+    """From the last instruction back. Gives the first row of `code` in use, and the slots.
 
     A result never gets an operand's slot, since its loop would then not be vectorised.
     """
-    first, slots, spare = len(code), 1, 0
+    first = len(code)
+    slots = 1  # that of the ones
+    spare = 0  # how many of `free` are in use
     for index in range(len(draft) - 1, 0, -1):
         kind = draft[index, _KIND]
-        if kind == _GONE or (kind != Kind.STORE and place[index] == _GONE):
+        if kind == _GONE or (kind != Kind.STORE and assigned[index] == _GONE):
             continue
         first -= 1
         code[first, 0] = kind
         for column in range(_X, _Z + 1):
             slot = draft[index, column] >> _SLOT
-            if place[slot] == _GONE and spare:
+            if assigned[slot] == _GONE and spare:
                 spare -= 1
-                place[slot] = free[spare]
-            elif place[slot] == _GONE:
-                place[slot] = slots
+                assigned[slot] = free[spare]
+            elif assigned[slot] == _GONE:
+                assigned[slot] = slots
                 slots += 1
             code[first, 2 * column] = draft[index, column] & _SCALE
-            code[first, 2 * column + 1] = place[slot]
+            code[first, 2 * column + 1] = assigned[slot]
         if kind == Kind.STORE:  # its y is no operand, but the row of results
             code[first, 1], code[first, 4] = code[first, 4], _NOTHING
         else:
-            code[first, 1] = free[spare] = place[index]
+            code[first, 1] = free[spare] = assigned[index]
             spare += 1
     return first, slots
 
@@ -216,8 +229,8 @@ def assembled(tape: Tape, is_scale: Flags, outputs: Rows) -> Assembly:
     _write_draft(tape.operations, tape.operands, tape.numbers, readers, stores, value, draft)
 
     draft = draft[: 1 + draft[0, _X]]
-    place = np.full(len(draft), _GONE)
-    place[ONES] = ONES
+    assigned = np.full(len(draft), _GONE)
+    assigned[ONES] = ONES
     code = np.empty((len(draft), 8), np.uint32)
-    first, slots = _share_slots(draft, place, np.empty_like(place), code)
+    first, slots = _share_slots(draft, assigned, np.empty_like(assigned), code)
     return Assembly(code[first:].copy(), slots, len(outputs), scale_rows)

@@ -16,7 +16,7 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.engines.open.compiled import compiled, helper
 
 Code = NDArray[np.uint32]
-LANES = 64
+LANES = 64  # paths in a block: more spread an instruction's cost further, and fill the cache sooner
 ONES = 0  # the slot of an operand that is its scale alone
 
 
@@ -55,7 +55,8 @@ def run(code: Code, scales: Array, rows: Array, slots: Array, results: Array) ->
     for first in range(np.uintp(0), paths, width):
         filled = range(min(width, paths - first))
         for instruction in range(np.uintp(len(code))):
-            kind, target = code[instruction, 0], code[instruction, 1]
+            kind = code[instruction, 0]
+            target = code[instruction, 1]
             out, x, y, z = (
                 target * width,
                 code[instruction, 3] * width,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, assert_never, get_args
 from weakref import WeakKeyDictionary
@@ -18,6 +19,7 @@ from payoffdsl.graph.ops import Op, Primitive
 from payoffdsl.graph.subroutines import Subroutine
 
 Operation = Callable[..., Any]
+_FEWEST_GATHERED = 3  # entries of one vector; fewer are as quickly taken out one by one
 
 
 def _direct(code: int) -> Operation:
@@ -94,6 +96,35 @@ def _operation(op: Primitive, has_gradient: bool) -> Operation:
     assert_never(op)
 
 
+class _Expressions(dict[Node, Any]):
+    """By node. Each object that CasADi hands to Python costs microseconds, so an entry of a vector
+    is taken out only if arithmetic needs it alone."""
+
+    def __init__(self) -> None:
+        self.entries: dict[Node, tuple[Any, int]] = {}  # the vector, and the index in it
+
+    def add_entries(self, nodes: Sequence[Node], vector: Any) -> None:
+        self.entries.update({node: (vector, index) for index, node in enumerate(nodes)})
+
+    def __missing__(self, node: Node) -> Any:
+        vector, index = self.entries[node]
+        self[node] = vector.get(False, casadi.Slice(index))
+        return self[node]
+
+    def stacked(self, nodes: Sequence[Node]) -> Any:
+        def vector_id(node: Node) -> int | None:
+            return id(self.entries[node][0]) if node in self.entries else None
+
+        parts = []
+        for key, group in itertools.groupby(nodes, vector_id):
+            run = list(group)
+            if key is None or len(run) < _FEWEST_GATHERED:
+                parts += [self[node] for node in run]
+            else:
+                parts.append(self.entries[run[0]][0][[self.entries[node][1] for node in run]])
+        return parts[0] if len(parts) == 1 else casadi.vcat(parts)
+
+
 class Recorder:
     """Keeps each subroutine as a CasADi function, and the tapes of it and of its reverse."""
 
@@ -104,30 +135,25 @@ class Recorder:
         # By name. CasADi would make a reverse function again if it were not held here.
         self._tapes: dict[str, tuple[Any, Tape]] = {}
 
-    def _evaluate(self, steps: Sequence[Node], values: dict[Node, Any]) -> None:
-        """Adds an expression to `values` for each step. Each call into CasADi is slow."""
+    def _evaluate(self, steps: Sequence[Node], values: _Expressions) -> None:
+        """Adds an expression to `values` for each step."""
         constants = [node for node in steps if node.op == Op.CONST]
-        numbers = casadi.SX(casadi.DM([float(node.value) for node in constants]))
-        values.update(zip(constants, casadi.vertsplit(numbers), strict=False))
-        entries: dict[Node, Any] = {}
+        values.add_entries(constants, casadi.SX(casadi.DM([float(x.value) for x in constants])))
         for node in steps:
-            arguments = [values[arg] for arg in node.args]
             if operation := self._operations.get(node.op):
-                values[node] = operation(*arguments)
+                values[node] = operation(*[values[arg] for arg in node.args])
             elif node.op == Op.CALL:
-                (values[node],) = self._function(node.value).call(arguments)
+                (values[node],) = self._function(node.value).call([values[x] for x in node.args])
             elif node.op == Op.VECTOR:
-                values[node] = casadi.vcat(arguments)
+                values[node] = values.stacked(node.args)
             elif node.op == Op.ENTRY:
-                (vector,) = node.args
-                if vector not in entries:
-                    entries[vector] = casadi.vertsplit(values[vector])
-                values[node] = entries[vector][node.value]
+                values.entries[node] = values[node.args[0]], node.value
 
     def _function(self, body: Subroutine) -> Any:
         if body not in self._functions:
             parameters = [casadi.SX.sym("p", size or 1) for size in body.sizes]
-            values = dict(zip(body.parameters, parameters, strict=True))
+            values = _Expressions()
+            values.update(zip(body.parameters, parameters, strict=True))
             self._evaluate(body.steps, values)
             options = {"never_inline": True, "live_variables": False}
             result = values[body.result]
@@ -143,7 +169,8 @@ class Recorder:
         """Its outputs are the program's, and then the gradient of the first if that is wanted."""
         leaves = [*program.inputs, *program.fixed, *program.normals]
         symbols = casadi.SX.sym("x", len(leaves))
-        values = dict(zip(leaves, casadi.vertsplit(symbols), strict=False))
+        values = _Expressions()
+        values.add_entries(leaves, symbols)
         self._evaluate(program.steps, values)
         results = [values[node] for node in program.outputs]
         if self.has_gradient and program.inputs:

@@ -114,7 +114,8 @@ def tape_of(function: Any, callee_tape: Callable[[Any], Tape]) -> Tape:
     constants = dict(enumerate(_FIRST_CONSTANTS))
     calls: list[tuple[int, Tape, list[int]]] = []  # the first row, the callee and its arguments
     expressions = None
-    read, written = function.instruction_input, function.instruction_output
+    read = function.instruction_input
+    written = function.instruction_output
     codes = list(map(function.instruction_id, range(function.n_instructions())))
     for index, code in enumerate(codes):
         if translation := _TRANSLATIONS.get(code):
