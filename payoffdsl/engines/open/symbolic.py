@@ -6,7 +6,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, assert_never, get_args
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import casadi
 import numpy as np
@@ -19,6 +19,9 @@ from payoffdsl.graph.ops import Op, Primitive
 from payoffdsl.graph.subroutines import Subroutine
 
 Operation = Callable[..., Any]
+_REVERSE = (
+    "adj1_"  # CasADi's prefix for a function's reverse. With another we would only be slower.
+)
 _FEWEST_GATHERED = 3  # entries of one vector; fewer are as quickly taken out one by one
 
 
@@ -125,15 +128,24 @@ class _Expressions(dict[Node, Any]):
         return parts[0] if len(parts) == 1 else casadi.vcat(parts)
 
 
+class _Recorded:
+    """One subroutine's function, and by name the tapes of it and of its reverse."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.tapes: dict[str, Tape] = {}
+        self.read: list[Any] = []  # CasADi would make a reverse again if nothing held it
+
+
 class Recorder:
     """Keeps each subroutine as a CasADi function, and the tapes of it and of its reverse."""
 
     def __init__(self, has_gradient: bool) -> None:
         self.has_gradient = has_gradient
         self._operations = {op: _operation(op, has_gradient) for op in get_args(Primitive)}
-        self._functions: WeakKeyDictionary[Subroutine, Any] = WeakKeyDictionary()
-        # By name. CasADi would make a reverse function again if it were not held here.
-        self._tapes: dict[str, tuple[Any, Tape]] = {}
+        # Both forget a subroutine when the graph's own cache does.
+        self._recorded: WeakKeyDictionary[Subroutine, _Recorded] = WeakKeyDictionary()
+        self._by_name: WeakValueDictionary[str, _Recorded] = WeakValueDictionary()
 
     def _evaluate(self, steps: Sequence[Node], values: _Expressions) -> None:
         """Adds an expression to `values` for each step."""
@@ -150,20 +162,24 @@ class Recorder:
                 values.entries[node] = values[node.args[0]], node.value
 
     def _function(self, body: Subroutine) -> Any:
-        if body not in self._functions:
+        if body not in self._recorded:
             parameters = [casadi.SX.sym("p", size or 1) for size in body.sizes]
             values = _Expressions()
             values.update(zip(body.parameters, parameters, strict=True))
             self._evaluate(body.steps, values)
             options = {"never_inline": True, "live_variables": False}
             result = values[body.result]
-            self._functions[body] = casadi.Function(body.name, parameters, [result], options)
-        return self._functions[body]
+            function = casadi.Function(body.name, parameters, [result], options)
+            self._recorded[body] = self._by_name[body.name] = _Recorded(function)
+        return self._recorded[body].function
 
     def _callee_tape(self, function: Any) -> Tape:
-        if (name := function.name()) not in self._tapes:
-            self._tapes[name] = function, simplified_callee(tape_of(function, self._callee_tape))
-        return self._tapes[name][1]
+        name = function.name()
+        recorded = self._by_name.get(name.removeprefix(_REVERSE)) or _Recorded(function)
+        if name not in recorded.tapes:
+            recorded.tapes[name] = simplified_callee(tape_of(function, self._callee_tape))
+            recorded.read.append(function)
+        return recorded.tapes[name]
 
     def tape(self, program: Program) -> Tape:
         """Its outputs are the program's, and then the gradient of the first if that is wanted."""
