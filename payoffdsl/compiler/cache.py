@@ -1,4 +1,12 @@
-"""Keeps compilations, and binds them to the numbers of each trade and market."""
+"""Keeps compilations, and binds them to the numbers of each trade and market.
+
+Terms, fixings and quotes are inputs of the kernel, so one compilation serves many trades and
+markets. It is reused when all of these hold:
+
+- the product has the same shape, the market the same `Setting`, and the steps are the same;
+- the market has every past fixing that the compilation reads;
+- each question that a stage asked of `Facts`, such as a term's sign, has the same answer.
+"""
 
 from __future__ import annotations
 
@@ -18,34 +26,41 @@ from payoffdsl.product import lint, terms
 from payoffdsl.rights.rule_warnings import rule_warnings
 from payoffdsl.syntax import tree
 
+_MOST_NODES = 1_500_000  # kept in all: memory, against compiling a book's shapes over again
+_OVERHEAD_NODES = 20_000  # counted for each compilation's kernels, so that at most 75 are kept
+
 
 @dataclass(frozen=True)
 class Bound:
     """A compilation with the numbers of one trade and one market."""
 
     compilation: Compilation
-    inputs: dict[str, Number]
-    known: Known
+    inputs: dict[str, Number]  # terms, fixings and quotes, by name
+    known: Known  # works out, from those inputs, any node that is the same on all paths
     warnings: tuple[Diagnostic, ...]
 
     @property
     def quotes(self) -> dict[str, float]:
+        """The inputs as floats, where they are otherwise exact fractions."""
         return {name: float(value) for name, value in self.inputs.items()}
 
 
 class Compiler:
     """Keeps recent compilations, and reuses one wherever only numbers have changed."""
 
-    def __init__(self, most_nodes: int = 1_500_000) -> None:
-        self._recent: list[tuple[object, Compilation]] = []
+    def __init__(self, most_nodes: int = _MOST_NODES) -> None:
+        self._recent: list[tuple[object, Compilation]] = []  # with their keys; the last used last
         self._most_nodes = most_nodes
-        self.compilations = 0
+        self.compilations = 0  # how many it has had to make
         self._lock = threading.Lock()
 
     def bind(
         self, file: tree.File, market: MarketData, steps: int | None, near: Known | None = None
     ) -> Bound:
-        """If only terms have moved since `near`, the rules for its rights are kept."""
+        """The product on that market, compiled only if no recent compilation serves.
+
+        If only terms have moved since `near`, the rules for its rights are kept.
+        """
         setting, quotes, warnings = setting_for(market, file)
         key = (terms.shape(file), setting, steps)
         literals = terms.literal_inputs(file)
@@ -54,19 +69,13 @@ class Compiler:
             return Known(inputs, near or unmoved(inputs, market), is_bumped=bool(near))
 
         with self._lock:
-            for entry in [entry for entry in self._recent if entry[0] == key]:
-                compilation = entry[1]
-                wanted = compilation.payoff.fixings
-                closes = {
-                    name: x
-                    for name, place in wanted.items()
-                    if (x := market.close(*place)) is not None
-                }
-                inputs = {**compilation.facts.inputs, **literals, **closes, **quotes}
+            for index, (its_key, compilation) in enumerate(self._recent):
+                if its_key != key or (fixings := _fixings_for(compilation, market)) is None:
+                    continue
+                inputs = {**compilation.facts.inputs, **literals, **fixings, **quotes}
                 known = known_from(inputs)
-                if len(closes) == len(wanted) and compilation.facts.hold_for(known):
-                    self._recent.remove(entry)
-                    self._recent.append(entry)
+                if compilation.facts.hold_for(known):
+                    self._recent.append(self._recent.pop(index))
                     return _reviewed(Bound(compilation, inputs, known, warnings), file, market)
         compilation = compile_product(file, market, setting, quotes, steps, near)
         with self._lock:
@@ -78,37 +87,52 @@ class Compiler:
         return _reviewed(Bound(compilation, inputs, known_from(inputs), warnings), file, market)
 
     def _size(self) -> int:
-        return sum(len(compilation.graph.nodes) + 20_000 for _, compilation in self._recent)
+        return sum(len(kept.graph.nodes) + _OVERHEAD_NODES for _, kept in self._recent)
+
+
+def _fixings_for(compilation: Compilation, market: MarketData) -> dict[str, Number] | None:
+    """The past closes that the compilation reads, by input; None if the market lacks any."""
+    fixings: dict[str, Number] = {}
+    for name, (underlying, day) in compilation.payoff.fixings.items():
+        close = market.close(underlying, day)
+        if close is None:
+            return None
+        fixings[name] = close
+    return fixings
 
 
 def _aim_the_ray(bound: Bound) -> None:
+    """Sets the inputs that hold the ray's direction, which depends on the correlations."""
     direction = bound.compilation.simulation.drivers.ray(bound.known)[0]
-    bound.inputs.update({f"ray.{column}": float(x) for column, x in enumerate(direction)})
+    bound.inputs.update({f"ray.{column}": float(entry) for column, entry in enumerate(direction)})
 
 
 def bound_as_compiled(compilation: Compilation) -> Bound:
+    """A compilation with the numbers that it was compiled on, and with no review."""
     inputs = dict(compilation.facts.inputs)
-    _aim_the_ray(bound := Bound(compilation, inputs, Known(inputs), ()))
+    bound = Bound(compilation, inputs, Known(inputs), ())
+    _aim_the_ray(bound)
     return bound
 
 
 def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     """Adds the checks that need these numbers, and the direction of the ray."""
     compilation = bound.compilation
-    simulation, payoff = compilation.simulation, compilation.payoff
+    simulation = compilation.simulation
+    payoff = compilation.payoff
     spots = {name: float(spot) for name, spot in market.spots.items()}
     scales = compilation.extra(
         lint.scales, lambda: lint.scales(payoff, file, spots, market.floating)
     )
     barriers = compilation.extra(barriers_of, lambda: barriers_of(simulation, compilation.treated))
     spans = {name: getattr(market.assets[name].vol, "span", None) for name in simulation.models}
-    found = review(simulation, barriers, bound.known, spans)
+    of_models = review(simulation, barriers, bound.known, spans)
     _aim_the_ray(bound)
-    found += (
+    of_models += (
         *rule_warnings(compilation.policy, bound.known),
         *beyond_their_ends(compilation, market),
         *compilation.extra(one_factor_spreads, lambda: one_factor_spreads(compilation)),
         *compilation.extra(unconverted, lambda: unconverted(compilation)),
     )
-    own = (*payoff.warnings, *lint.mismatched(scales, bound.known))
-    return replace(bound, warnings=(*bound.warnings, *own, *found))
+    of_product = (*payoff.warnings, *lint.mismatched(scales, bound.known))
+    return replace(bound, warnings=(*bound.warnings, *of_product, *of_models))

@@ -40,6 +40,7 @@ def compile_product(
     steps: int | None,
     near: Known | None = None,
 ) -> Compilation:
+    """Runs every stage. `near` is as for `Compiler.bind`, which is the usual way here."""
     # product: the tree and the known fixings -> Payoff, cash flows over `level` leaves
     payoff = checking.lower(file, History(market.date, market.close, rates=market.floating))
     payoff.facts.inputs.update(quotes)
@@ -51,9 +52,12 @@ def compile_product(
 def compile_amounts(
     payoff: Payoff, setting: Setting, steps: int | None, amounts: Sequence[Node], like: Flow
 ) -> Compilation:
-    """Other amounts on a product's graph, each as if it were that flow's, and so no further."""
+    """Compiles other amounts on a product's graph, in place of its own flows.
+
+    Each is paid for certain, on the dates of the flow `like`. Paths go no further than they need.
+    """
     true = payoff.graph.true
-    flows = [replace(like, amount=x, condition=true, guard=true) for x in amounts]
+    flows = [replace(like, amount=amount, condition=true, guard=true) for amount in amounts]
     asked = replace(payoff, flows=flows, course=[*flows], endings=[], rights=[])
     return _from_payoff(asked, setting, steps, None)
 
@@ -75,7 +79,9 @@ def _from_payoff(
     identity: Hashable,
     coarser: Compilation | None = None,
 ) -> Compilation:
-    graph, facts = payoff.graph, payoff.facts
+    """The stages after `product`. Compilations with one `identity` may reuse exercise rules."""
+    graph = payoff.graph
+    facts = payoff.facts
     due = Due.of(payoff, setting.date)
 
     # jumps: continuous watches -> the extremes of levels, or of continuous formulas
@@ -106,7 +112,8 @@ def _from_payoff(
 
     # jumps: payments -> Treated, with their jumps integrated out along the ray...
     moved, discounts = with_moved_discounts(payments, due, simulation)
-    ranges, earlier = ranges_in(simulation), coarser.treated if coarser else None
+    earlier = coarser.treated if coarser else None
+    ranges = ranges_in(simulation)
     treated = remove_jumps(moved, simulation, facts, ranges, bool(decisions), earlier)
     # ...and Boundaries, to be searched for the payments that the ray cannot take
     boundaries = boundaries_of(

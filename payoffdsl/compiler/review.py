@@ -17,30 +17,36 @@ from payoffdsl.jumps.removal import Treated
 from payoffdsl.jumps.roots import RootFinder
 from payoffdsl.models.simulation import Simulation
 
-# By the comparison's place, its underlying and the log of its level: the last time it is watched.
+# The last time at which each barrier is watched, in days. A barrier is known by the span of its
+# comparison, its underlying, and the log of its level.
 Barriers = dict[tuple[Span | None, str, Node], float]
+
+_LARGEST_LOG = 600  # keeps a barrier's level within a float, whose log is at most 709
 
 
 def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
-    """A strike that is still to be set is taken at today's spot."""
-    graph, shares = simulation.graph, simulation.models
-    found = [
-        (comparison, root)
-        for comparison, root in treated.roots.items()
-        if root.barrier and comparison in graph.origins and root.barrier[0].asset in shares
-        if all(x.value[0] in shares for x in leaves([root.barrier[1]], Op.LEVEL, LEVEL))
-    ]
+    """The barriers that the file sets on anything but a rate.
+
+    A strike that is still to be set is taken at today's spot.
+    """
+    graph = simulation.graph
+    models = simulation.models
+    written = {}  # by comparison: the level that it reads, and the log of its barrier
+    for comparison, root in treated.roots.items():
+        if root.barrier and comparison in graph.origins:
+            level, log = root.barrier
+            strikes = leaves([log], Op.LEVEL, LEVEL)
+            if level.asset in models and all(strike.value[0] in models for strike in strikes):
+                written[comparison] = level, log
 
     def at_spot(node: Node, args: tuple[Node, ...]) -> Node | None:
-        is_level = node.op == Op.LEVEL
-        return (
-            graph.leaf(Op.INPUT, simulation.models[node.value[0]].asset.spot) if is_level else None
-        )
+        if node.op != Op.LEVEL:
+            return None
+        return graph.leaf(Op.INPUT, models[node.value[0]].asset.spot)
 
-    pairs = [root.barrier for _, root in found if root.barrier]
-    logs = rewrite([log for _, log in pairs], at_spot, lambda node: node.flags & LEVEL)
+    logs = rewrite([log for _, log in written.values()], at_spot, lambda node: node.flags & LEVEL)
     barriers: Barriers = {}
-    for (comparison, _), (level, _), log in zip(found, pairs, logs, strict=True):
+    for (comparison, (level, _)), log in zip(written.items(), logs, strict=True):
         origin = graph.origins.get(comparison)
         key = (origin.span if origin else None, level.asset, log)
         barriers[key] = max(barriers.get(key, 0.0), level.time)
@@ -48,53 +54,71 @@ def barriers_of(simulation: Simulation, treated: Treated) -> Barriers:
 
 
 def searched_comparisons(compilation: Compilation) -> list[Span]:
-    """Those that keep a payment off the ray. If each has its root, all of that payment's."""
-    origins, left = compilation.graph.origins, compilation.boundaries.comparisons
+    """Where the comparisons are written that leave a payment to the search, in the file's order.
+
+    They are those that have no root on the ray. If each has one, all are named.
+    """
+    origins = compilation.graph.origins
+    searched = compilation.boundaries.comparisons
     finder = RootFinder(compilation.simulation, compilation.facts)
-    culprits = [node for node in left if finder.root(node) is None] or list(left)
+    culprits = [node for node in searched if finder.root(node) is None] or list(searched)
     spans = {origins[node].span for node in culprits if node in origins}
     return sorted(spans, key=lambda span: span.start)
 
 
-def _beyond_quotes(
-    simulation: Simulation, barriers: Barriers, known: Known, spans: dict[str, Span | None]
+def _beyond_strikes(
+    simulation: Simulation, barriers: Barriers, known: Known
 ) -> Iterator[Diagnostic]:
+    """Warns of each barrier that lies far outside the quoted strikes."""
+    for (span, name, log), time in barriers.items():
+        level = math.exp(min(max(known(log), -_LARGEST_LOG), _LARGEST_LOG))
+        for message, hint in simulation.models[name].beyond_strikes(known, time, level):
+            yield warning(message, span, hint)
+
+
+def _beyond_expiries(
+    simulation: Simulation, barriers: Barriers, spans: dict[str, Span | None]
+) -> Iterator[Diagnostic]:
+    """Warns of each barrier that ends far outside the quoted expiries, and of any other reading."""
+
     def day(time: float) -> datetime.date:
         return simulation.setting.date + datetime.timedelta(math.ceil(time))
 
-    last: dict[tuple[Span | None, str], float] = {}
+    last_watched: dict[tuple[Span | None, str], float] = {}
     for (span, name, _), time in barriers.items():
-        last[span, name] = max(last.get((span, name), 0.0), time)
-    for (span, name, log), time in barriers.items():
-        level = math.exp(min(max(known(log), -600), 600))
-        for message, hint in simulation.models[name].beyond_strikes(known, time, level):
-            yield warning(message, span, hint)
+        last_watched[span, name] = max(last_watched.get((span, name), 0.0), time)
     told = set()
-    for (span, name), time in last.items():
+    for (span, name), time in last_watched.items():
         for message, hint in simulation.models[name].beyond_expiries(time):
             told.add((name, time))
             yield warning(f"this barrier is watched until {day(time)}, {message}", span, hint)
     for name, model in simulation.models.items():
-        time = max((x.time for x in simulation.levels.values() if x.asset == name), default=0.0)
-        for message, hint in (
-            model.beyond_expiries(time) if time and (name, time) not in told else ()
-        ):
-            yield warning(f"{name} is read until {day(time)}, {message}", spans[name], hint)
+        times = [level.time for level in simulation.levels.values() if level.asset == name]
+        last_read = max(times, default=0.0)
+        if last_read and (name, last_read) not in told:
+            for message, hint in model.beyond_expiries(last_read):
+                yield warning(
+                    f"{name} is read until {day(last_read)}, {message}", spans[name], hint
+                )
 
 
 def review(
     simulation: Simulation, barriers: Barriers, known: Known, spans: dict[str, Span | None]
 ) -> tuple[Diagnostic, ...]:
-    """Raises errors and gives warnings. `spans` places each underlying's vols in today's file,
-    which may not be the one that the kernel was compiled for."""
-    found = [
+    """Raises the models' errors, or else gives their warnings.
+
+    `spans` says where each underlying's vols are in today's market file, which may not be the one
+    that the kernel was compiled for.
+    """
+    of_quotes = [
         replace(item, span=spans[name])
         for name, model in simulation.models.items()
         for item in model.review(known)
     ]
-    found += [item for model in simulation.rates.values() for item in model.review(known)]
-    if errors := [item for item in found if item.severity == "error"]:
+    of_quotes += [item for model in simulation.rates.values() for item in model.review(known)]
+    if errors := [item for item in of_quotes if item.severity == "error"]:
         raise PayoffError(errors)
-    problems = Collector()  # which keeps one warning for a barrier that steps
-    problems.add(*_beyond_quotes(simulation, barriers, known, spans))
-    return (*found, *problems.warnings)
+    of_coverage = Collector()  # which keeps one warning for a barrier that steps
+    of_coverage.add(*_beyond_strikes(simulation, barriers, known))
+    of_coverage.add(*_beyond_expiries(simulation, barriers, spans))
+    return (*of_quotes, *of_coverage.warnings)

@@ -19,7 +19,10 @@ from payoffdsl.sampling.paths import Batch, PathMaker
 
 
 def path_maker(bound: Bound, sampling: Sampling, into_tails: bool = False) -> PathMaker:
-    """With `into_tails`, its batches may have weights."""
+    """What draws this product's paths, with the best Sobol coordinates on its decision dates.
+
+    With `into_tails` it may draw the tails more often than they come, and its batches have weights.
+    """
     compilation = bound.compilation
     simulation = compilation.simulation
     decided = {simulation.curves.time(flow.decided) for flow in compilation.flows}
@@ -33,7 +36,7 @@ def path_maker(bound: Bound, sampling: Sampling, into_tails: bool = False) -> Pa
 
 
 def on_the_paths_of(bound: Bound, sampling: Sampling) -> Sampling:
-    """For the same product on another market or date, so that differences hold little noise."""
+    """A sampling for another market or date that takes this one's paths, so that noise cancels."""
     return replace(sampling, leader=sampling.leader or path_maker(bound, sampling, into_tails=True))
 
 
@@ -47,9 +50,11 @@ class Measurement:
         self.inputs = self.kernel.program.bind(bound.known)
 
     def values(self, batch: Batch) -> Array:
+        """A row for each node, and a column for each path."""
         return self.checked(self.kernel.values(self.inputs, batch.rows), batch)
 
     def checked(self, values: Array, batch: Batch) -> Array:
+        """The kernel's outputs less the last, which is zero or numbers a suspect from one."""
         if code := int(np.nan_to_num(values[-1]).max()):
             culprit = self.compilation.suspects[code - 1]
             raise self._blame(culprit, DOMAIN_FAULTS[culprit.op])
@@ -58,6 +63,7 @@ class Measurement:
         return values[:-1]
 
     def _blame(self, node: Node, problem: str) -> PayoffError:
+        """An error at the formula, and on the date, that the node came from."""
         origin = self.compilation.graph.origins.get(node)
         when = f" on {origin.day}" if origin and origin.day else ""
         hint = "guard it with an `if`, or bound it with `min` or `max`"
@@ -66,9 +72,11 @@ class Measurement:
         )
 
     def _overflow(self, batch: Batch, path: int) -> PayoffError:
+        """Runs that path again, to blame the first formula, or else payment, that is not finite."""
         compilation = self.compilation
+        origins = compilation.graph.origins
         order = postorder(compilation.payments, lambda node: node.flags & RANDOM)
-        tagged = [n for n in order if n in compilation.graph.origins and not n.is_condition]
+        tagged = [node for node in order if node in origins and not node.is_condition]
         nodes = [*tagged, *compilation.payments]
         kernel = build_kernel("numpy", compilation.simulation.realised(nodes))
         rows = [row[path : path + 1] for row in batch.rows]

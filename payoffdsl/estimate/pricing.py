@@ -27,6 +27,8 @@ from payoffdsl.sampling.paths import SCRAMBLES
 # Runs tasks somewhere, and gives their sums back in order.
 Dispatch = Callable[[Iterable[Task]], Iterator[Array]]
 
+_FIRST_ROUND = 4096  # paths, at least, before a tolerance is judged; fewer could meet it by luck
+
 
 @dataclass(frozen=True)
 class Figures:
@@ -40,12 +42,13 @@ class Figures:
 
 
 def check_greeks(order: str) -> None:
+    """Refuses an unknown choice of which Greeks to give."""
     if order not in ("none", "first", "all"):
         raise error(f"greeks must be none, first or all, not `{order}`")
 
 
 class Pricing:
-    """Making one builds the kernels; `run` does the rest."""
+    """A product on a market, ready to be priced. Making one builds the kernels; `run` runs them."""
 
     def __init__(
         self,
@@ -55,19 +58,23 @@ class Pricing:
         check_steps: bool = True,
         gammas: Container[str] = (),
     ) -> None:
-        """Short of `all` the Greeks, it gives the gammas of the underlyings that are named."""
+        """`order` is `none`, `first` or `all`. With `first`, `gammas` names any spots to bump."""
         check_greeks(order)
-        self.bound, self.sampling, self.order = bound, sampling, order
+        self.bound = bound
+        self.sampling = sampling
+        self.order = order
         self.integrand = integrand = Integrand.of(bound, sampling.engine, order != "none")
         self.maker = path_maker(bound, sampling, into_tails=True)
         integrand.calibrate(self.maker)
         moves = bumps(bound) if order == "all" or gammas else []
-        moves = [x for x in moves if order == "all" or (x.kind == "spot" and x.asset in gammas)]
+        if order != "all":
+            moves = [bump for bump in moves if bump.kind == "spot" and bump.asset in gammas]
         self.scenarios = Scenarios(integrand, moves)
         is_checked = check_steps and StepError.is_needed(self.scenarios)
         self.step_error = StepError(self.scenarios, sampling) if is_checked else None
 
     def sums(self, task: Task) -> Array:
+        """One batch's totals by scramble. This is all that a thread or a worker is asked for."""
         return batches.batch_sums(self.scenarios.measure, self.maker, task, self.integrand.size)
 
     def _locally(self, tasks: Iterable[Task]) -> Iterator[Array]:
@@ -75,12 +82,15 @@ class Pricing:
 
     def run(self, tolerance: float | None = None, dispatch: Dispatch | None = None) -> Figures:
         """With a tolerance, the paths double until it is met, up to `sampling.paths`."""
-        started, sampling = time.perf_counter(), self.sampling
-        paths, done, total = sampling.paths, 0, None
+        started = time.perf_counter()
+        sampling = self.sampling
+        paths = sampling.paths
+        done = 0  # the paths that are already in the total
+        total = None
         if tolerance is not None:
             if not tolerance > 0:
                 raise error(f"the tolerance must be above zero, not {tolerance}")
-            paths = min(paths, max(4096, SCRAMBLES * self.maker.most_points))
+            paths = min(paths, max(_FIRST_ROUND, SCRAMBLES * self.maker.most_points))
         while True:
             sums = (dispatch or self._locally)(batches.tasks_for(self.maker, paths, done))
             total = batches.accumulate(sums, paths, sampling, total)
@@ -89,7 +99,8 @@ class Pricing:
             is_met = tolerance is None or self._error(figures) <= tolerance
             if is_met or paths == sampling.paths:
                 break
-            done, paths = paths, min(2 * paths, sampling.paths)
+            done = paths
+            paths = min(2 * paths, sampling.paths)
         warnings = list(self._warnings(figures, int(total[FAILURES].sum()), paths))
         warnings += tail_warnings(self.bound, unreached, paths)
         if not is_met:
@@ -97,7 +108,7 @@ class Pricing:
             warnings.append(warning(message, hint=f"the error is {self._error(figures):.2g}"))
         finite = {key: values for key, values in figures.items() if np.isfinite(values).all()}
         errors = self.step_error.measured(paths) if self.step_error else {}
-        warnings += step_warnings(self.bound, finite, errors) if errors else ()
+        warnings += step_warnings(self.bound, finite, errors)
         return Figures(finite, paths, time.perf_counter() - started, tuple(warnings), errors)
 
     def _error(self, figures: dict[str, Array]) -> float:
@@ -108,6 +119,7 @@ class Pricing:
     def _warnings(
         self, figures: dict[str, Array], failures: int, paths: int
     ) -> Iterator[Diagnostic]:
+        """The compiler's warnings, and then those of Greeks that are incomplete or left out."""
         yield from self.bound.warnings
         if failures:
             message = f"{failures:,} root searches failed in {paths:,} paths"

@@ -12,13 +12,16 @@ from payoffdsl.sampling.paths import SCRAMBLES
 
 
 class Reruns:
-    """For pricings with one seed and one engine."""
+    """The sums of the batches run so far. All its pricings must have one seed and one engine."""
 
     def __init__(self) -> None:
         self._sums: dict[Hashable, Array] = {}
 
     def run(self, pricing: Pricing) -> Figures:
+        """The same figures as `pricing.run()` gives."""
+
         def sums(task: Task) -> Array:
+            # A run's last batch may be cut short, and then cannot stand for the whole of it.
             last_path = min(task.paths, (task.first + task.points) * SCRAMBLES)
             key = pricing.bound.known, pricing.order, task.first, task.points, last_path
             if key not in self._sums:
