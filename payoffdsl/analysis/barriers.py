@@ -19,41 +19,53 @@ from payoffdsl.product.payoff import Compared, Payoff, payments_of
 from payoffdsl.product.values import entries
 
 _DAY = datetime.timedelta(1)
-_OUTWARD = (1e-9, 0.03, 0.1, 0.2, 0.35, 0.55, 0.8, 1.2, 2.0, 3.0)  # moves of a share's log
-_OF_A_RATE = 0.05  # a rate moves this much for each
-_NUDGE = 1e-6
+_AT_THE_BARRIER = 1e-9  # a move so small that a comparison which it turns is on its barrier now
+# The moves of a share's log that are tried in turn: densest near today, and out to a factor of 20.
+_OUTWARD = (_AT_THE_BARRIER, 0.03, 0.1, 0.2, 0.35, 0.55, 0.8, 1.2, 2.0, 3.0)
+_OF_A_RATE = 0.05  # a rate's move for each unit of those, so that it goes 15 points either way
+_PRECISION = 1e-10  # of a move; far finer than a level is shown
+_NUDGE = 1e-6  # surely to one side of a barrier, yet too little to reach another
+_JUST_PAST = 50  # one underlying is put past a barrier by a nudge over this; the rest stay short
+_NO_JUMP = 1e-3  # payments on the two sides that agree to this fraction differ only by the nudge
+_CAPITAL_IN = 5  # a knock-in has over one part in this of the notional at stake: no coupon has
 
 
 @dataclass(frozen=True)
 class Barrier:
+    """One comparison of the file, as it stands against today's levels."""
+
     span: Span
     kind: str  # call, coupon, knock-in (of a note's capital), or barrier
     tests: tuple[Compared, ...]  # one for each date to come
     first: datetime.date  # on which a level counts towards it
     is_watched: bool  # one breach on any of many dates is enough
-    move: float  # of a share's log, or of a rate
+    move: float  # from today's level to the barrier: of a share's log, or of a rate
     moving: tuple[str, ...]  # the one underlying that decides it, or all that do together
     holds: bool  # at today's levels
     is_worse_beyond: bool  # for the holder
 
     def crossed_by(self, day: datetime.date) -> Node:
-        """That it is the other way round on some date up to this one."""
+        """The event that the comparison is the other way round on some date up to this one."""
         graph = self.tests[0].holds.graph
         if self.first > day:
             return graph.false
-        found, tests = graph.false, [x for x in self.tests if x.day and x.day <= day]
-        for holds in dict.fromkeys(x.holds for x in tests or self.tests[: self.is_watched]):
+        tests = [test for test in self.tests if test.day and test.day <= day]
+        conditions = dict.fromkeys(test.holds for test in tests)
+        if not tests and self.is_watched:  # it is judged later, but on levels that count already
+            conditions = {self.tests[0].holds: None}
+        crossed = graph.false
+        for holds in conditions:
             turned = _until(~holds if self.holds else holds, day)
             if moving_levels(holds):
-                days = [x.day for x in tests if x.day and x.holds is holds]
+                days = [test.day for test in tests if test.day and test.holds is holds]
                 watch = Watching(min(days) - _DAY, max(days), 1)
                 turned = graph.make(Op.EXTREME, turned.select(1, 0), value=watch) >= 1
-            found |= turned
-        return found
+            crossed |= turned
+        return crossed
 
 
 def _until(root: Node, day: datetime.date) -> Node:
-    """As if every level stood still after that day."""
+    """The same formula, as if every level stood still after that day."""
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op == Op.EXTREME and node.value.end > day:
@@ -67,6 +79,7 @@ def _until(root: Node, day: datetime.date) -> Node:
 
 
 def _atoms(nodes: Sequence[Node]) -> set[Node]:
+    """The comparisons of future levels in these formulas."""
     return set(leaves(nodes, Op.GE, JUMP))
 
 
@@ -78,7 +91,7 @@ def _series(payoff: Payoff) -> Iterator[list[Compared]]:
     """The tests that still matter: of each comparison, and of each entry if it is of lists."""
     live = _atoms([*payments_of(payoff), *(x.condition for x in payoff.endings)])
     by_day: dict[object, list[Node]] = defaultdict(list)
-    found: dict[object, list[Compared]] = defaultdict(list)
+    series: dict[object, list[Compared]] = defaultdict(list)
     for test in payoff.tests:
         sides = [
             x for side in (test.left, test.right) for x in entries(side) if isinstance(x, Node)
@@ -87,18 +100,19 @@ def _series(payoff: Payoff) -> Iterator[list[Compared]]:
             continue
         seen.append(test.holds)
         if _atom(test.holds) in live:
-            found[(*test[:2], len(seen))].append(test)
-    for tests in found.values():
-        holds, day = tests[0].holds, tests[0].day
+            series[(*test[:2], len(seen))].append(test)
+    for tests in series.values():
+        holds = tests[0].holds
+        days_read = {day for _, day in levels_in([holds])}
         # A count over dates is no barrier, but a count of underlyings is.
-        is_plain = len(_atoms([holds])) == 1 or {x for _, x in levels_in([holds])} == {day}
-        if is_plain:
+        if len(_atoms([holds])) == 1 or days_read == {tests[0].day}:
             yield tests
 
 
 def _turning_move(paths: FlatPaths, holds: Node, names: Sequence[str]) -> float | None:
-    """The smallest move of all these that turns it round."""
-    unit, now = _OF_A_RATE if names[0] in paths.rates else 1.0, paths.moved({})(holds)
+    """The smallest move of these underlyings together that turns the comparison round."""
+    unit = _OF_A_RATE if names[0] in paths.rates else 1.0
+    now = paths.moved({})(holds)
 
     def is_turned(move: float) -> bool:
         with Collector():  # a formula may have no value that far out
@@ -106,9 +120,13 @@ def _turning_move(paths: FlatPaths, holds: Node, names: Sequence[str]) -> float 
         return False
 
     def bisected(near: float, far: float) -> float:
-        while abs(far - near) > 1e-10:
+        # Not SciPy's, which gives a point on either side: this one must be on the far side.
+        while abs(far - near) > _PRECISION:
             middle = (near + far) / 2
-            near, far = (near, middle) if is_turned(middle) else (middle, far)
+            if is_turned(middle):
+                far = middle
+            else:
+                near = middle
         return far
 
     for near, far in zip((0.0, *_OUTWARD), _OUTWARD, strict=False):
@@ -118,24 +136,26 @@ def _turning_move(paths: FlatPaths, holds: Node, names: Sequence[str]) -> float 
 
 
 def _deciding(paths: FlatPaths, holds: Node, names: Sequence[str], move: float) -> Sequence[str]:
-    """The one that alone turns it at the barrier, as the worst of several does; or else all."""
+    """The underlying that alone turns the comparison, as the worst of several does; or else all."""
     for nudge in (math.copysign(_NUDGE, move), math.copysign(_NUDGE, -move)):
         beside = dict.fromkeys(names, move - nudge)
         usual = paths.moved(beside)(holds)
         for name in names:
-            if paths.moved(beside | {name: move + nudge / 50})(holds) != usual:
+            if paths.moved(beside | {name: move + nudge / _JUST_PAST})(holds) != usual:
                 return [name]
     return names
 
 
 def _kind(payoff: Payoff, unrun: Payoff, test: Compared, is_summed: bool) -> str:
-    """Short of telling a knock-in from other barriers."""
-    atom, clauses = _atom(test.holds), coupon_clauses(unrun, by_label=False)
+    """`call`, `coupon` or `barrier`. The last includes knock-ins, which the caller tells apart."""
+    atom = _atom(test.holds)
+    clauses = coupon_clauses(unrun, by_label=False)
     if atom in _atoms([x.guard for x in payoff.endings if x.day == test.day or is_summed]):
         return "call"
-    own = [x for flow in payoff.flows if flow.span in clauses for x in (flow.guard, flow.amount)]
+    coupons = [flow for flow in payoff.flows if flow.span in clauses]
+    in_coupons = _atoms([node for flow in coupons for node in (flow.guard, flow.amount)])
     recurs = len({x.day for x in unrun.tests if x.expr is test.expr}) > 1
-    return "coupon" if recurs and atom in _atoms(own) else "barrier"
+    return "coupon" if recurs and atom in in_coupons else "barrier"
 
 
 def _stakes(paths: FlatPaths, day: datetime.date, names: Sequence[str], move: float) -> list[float]:
@@ -149,48 +169,60 @@ def _stakes(paths: FlatPaths, day: datetime.date, names: Sequence[str], move: fl
 
 
 def _barrier(paths: FlatPaths, unrun: Payoff, tests: list[Compared]) -> Barrier | None:
-    holds, day = tests[0].holds, tests[0].day
-    reads = [x for x in levels_in([holds]) if x[1] is None or x[1] != paths.struck]
+    """The barrier that one comparison's tests make; None if no move turns it, or nothing jumps."""
+    holds = tests[0].holds
+    day = tests[0].day
+    reads = [(name, on) for name, on in levels_in([holds]) if on is None or on != paths.struck]
     names = [name for name in paths.logs if name in dict(reads)]
     shares = [name for name in names if name not in paths.rates]
-    groups = [shares] * (len(shares) > 1) + [[name] for name in names]
-    moves = ((group, _turning_move(paths, holds, group)) for group in groups)
-    group, move = next((x for x in moves if x[1] is not None), ([], None))
-    if move is None or day is None:
+    groups = [[name] for name in names]
+    if len(shares) > 1:
+        groups.insert(0, shares)  # all shares together are tried first, and then each name alone
+    for group in groups:
+        if (move := _turning_move(paths, holds, group)) is not None:
+            break
+    else:
+        return None
+    if day is None:
         return None
     order = postorder([holds], lambda x: x.flags & LEVEL)
     starts = {x.value.start + _DAY for x in order if x.op == Op.EXTREME}
-    days = {x for _, x in reads if x} | starts
+    days = {on for _, on in reads if on} | starts
     is_summed = any(x.op == Op.ADD and not any(a.static for a in x.args) for x in order)
     is_extreme = (len(days) > 1 or bool(starts)) and not is_summed
-    kind, stakes = _kind(paths.payoff, unrun, tests[0], is_summed), _stakes(paths, day, group, move)
+    kind = _kind(paths.payoff, unrun, tests[0], is_summed)
+    short, beyond = _stakes(paths, day, group, move)
     is_watched = is_extreme or (kind == "barrier" and len(tests) > 1)
-    if kind == "barrier" and not is_watched and math.isclose(*stakes, rel_tol=1e-3, abs_tol=1e-9):
+    is_continuous = math.isclose(short, beyond, rel_tol=_NO_JUMP, abs_tol=1e-9)
+    if kind == "barrier" and not is_watched and is_continuous:
         return None  # a strike, where nothing jumps
     notional = notional_of(unrun, unrun.facts.peek) or math.inf
+    if kind == "barrier" and min(short, beyond) > notional / _CAPITAL_IN:
+        kind = "knock-in"
     return Barrier(
-        tests[0].expr.span,
-        "knock-in" if kind == "barrier" and min(stakes) > notional / 5 else kind,
-        tuple(tests),
-        min(days) if is_extreme else day,
-        is_watched,
-        move if abs(move) > 2e-9 else 0.0,
-        tuple(_deciding(paths, holds, group, move)),
-        bool(paths.moved({})(holds)),
-        stakes[1] < stakes[0],
+        span=tests[0].expr.span,
+        kind=kind,
+        tests=tuple(tests),
+        first=min(days) if is_extreme else day,
+        is_watched=is_watched,
+        move=move if abs(move) > 2 * _AT_THE_BARRIER else 0.0,
+        moving=tuple(_deciding(paths, holds, group, move)),
+        holds=bool(paths.moved({})(holds)),
+        is_worse_beyond=beyond < short,
     )
 
 
 def barriers_on(paths: FlatPaths, unrun: Payoff) -> list[Barrier]:
-    """Each as it stands on its next date. `unrun` is the product with all its dates ahead."""
-    return [x for tests in _series(paths.payoff) if (x := _barrier(paths, unrun, tests))]
+    """Each barrier as it stands on its next date. `unrun` is the product with all dates ahead."""
+    barriers = (_barrier(paths, unrun, tests) for tests in _series(paths.payoff))
+    return [barrier for barrier in barriers if barrier]
 
 
 def marks_of(
     barriers: Sequence[Barrier], rates: Container[str], of_rates: bool
 ) -> dict[float, str]:
-    """For an axis on which all shares move by a multiple, or all rates by a shift."""
+    """The kinds of barrier by position, on an axis of multiples of spot or of shifts of rates."""
     marks: dict[float, dict[str, None]] = defaultdict(dict)
     for barrier in (x for x in barriers if (x.moving[0] in rates) == of_rates):
         marks[round(barrier.move if of_rates else math.exp(barrier.move), 6)][barrier.kind] = None
-    return {place: ", ".join(marks[place]) for place in sorted(marks)}
+    return {position: ", ".join(marks[position]) for position in sorted(marks)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from payoffdsl.base.errors import Span
@@ -18,6 +18,7 @@ class KeyDate:
 
 
 def events_of(payoff: Payoff) -> list[KeyDate]:
+    """Each date on which a payment is decided, a right falls due or the product may end early."""
     events: dict[datetime.date, dict[str, None]] = defaultdict(dict)
     paid: dict[datetime.date, set[datetime.date]] = defaultdict(set)
     for item in payoff.course:
@@ -33,8 +34,9 @@ def events_of(payoff: Payoff) -> list[KeyDate]:
 
 def coupon_clauses(unrun: Payoff, by_label: bool) -> set[Span]:
     """The `pay` lines that recur without ending the product, and maybe those labelled coupons."""
-    ends, days = {(x.day, x.guard) for x in unrun.endings}, defaultdict[Span, int](int)
-    for flow in unrun.flows:
-        is_coupon = by_label and "coupon" in flow.label.lower()
-        days[flow.span] += 2 if is_coupon else (flow.decided, flow.guard) not in ends
-    return {span for span, count in days.items() if count > 1}
+    ends = {(ending.day, ending.guard) for ending in unrun.endings}
+    going_on = Counter(flow.span for flow in unrun.flows if (flow.decided, flow.guard) not in ends)
+    clauses = {span for span, count in going_on.items() if count > 1}
+    if by_label:
+        clauses |= {flow.span for flow in unrun.flows if "coupon" in flow.label.lower()}
+    return clauses

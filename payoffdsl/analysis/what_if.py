@@ -16,6 +16,7 @@ from payoffdsl.product.payoff import Payoff, payments_of
 
 
 def levels_in(nodes: Iterable[Node]) -> list[tuple[str, datetime.date | None]]:
+    """The underlying and date of each future level that they read. A watched one has no date."""
     return [leaf.value for leaf in leaves(nodes, Op.LEVEL, LEVEL)]
 
 
@@ -34,11 +35,20 @@ class FlatPaths:
     """Every underlying moves at once from today's level, and stays there."""
 
     def __init__(self, payoff: Payoff, levels: Mapping[str, Number], rates: Container[str]) -> None:
-        self.payoff, self.rates, self.struck = payoff, rates, strike_to_come(payoff)
-        self.logs = {k: float(x) if k in rates else math.log(x) for k, x in levels.items()}
+        self.payoff = payoff
+        self.rates = rates
+        self.struck = strike_to_come(payoff)
+        # The graph holds a rate as the log of a level.
+        self.logs = {
+            name: float(level) if name in rates else math.log(level)
+            for name, level in levels.items()
+        }
 
     def moved(self, moves: Mapping[str, float], inputs: Mapping[str, Number] = {}) -> Known:
-        """Moves are of a share's log, and of a rate itself."""
+        """The formulas' values after these moves, of a share's log or of a rate itself.
+
+        A strike that is still to come is set at today's level, before the move.
+        """
 
         def level(name: str, day: datetime.date | None) -> float:
             is_strike = day is not None and day == self.struck

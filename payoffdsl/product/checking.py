@@ -29,7 +29,8 @@ def read(
     file = parse(source, problems)
     if not problems.errors:
         _headings(file, problems)
-        written, file = file, overridden(file, overrides)
+        written = file
+        file = overridden(written, overrides)
         problems.add(*mistyped_overrides(written, file))
     if not file.underlyings:
         problems.raise_errors()

@@ -68,7 +68,7 @@ def _party_and_date(given: datetime.date | str) -> tuple[str, datetime.date]:
 
 
 def with_exercised(file: tree.File, rights: Sequence[Right], exercised: Exercised) -> tree.File:
-    found = set()
+    used = set()
     for party, day in map(_party_and_date, exercised):
         offered = [x for x in rights if party in ("", x.written.party)]
         parties = {x.written.party for x in offered if x.day == day}
@@ -79,8 +79,8 @@ def with_exercised(file: tree.File, rights: Sequence[Right], exercised: Exercise
             hint = f"it is the date of the choice that counts, as {near.day}" if near else None
             message = f"{file.source.name} has no right to exercise on {day}"
             raise error(message, near.written.span if near else None, hint)
-        found.add((parties.pop(), day))
-    return replace(file, exercised=frozenset(found))
+        used.add((parties.pop(), day))
+    return replace(file, exercised=frozenset(used))
 
 
 def check_exercised(file: tree.File, payoff: Payoff, history: History) -> None:

@@ -1,4 +1,9 @@
-"""`compounded(SOFR from A until B, lookback 5)`: an overnight rate, compounded in arrears."""
+"""`compounded(SOFR from A until B, lookback 5)`: an overnight rate, compounded in arrears.
+
+    rate = (Π (1 + rᵢ dᵢ / basis) − 1) × basis / Σ dᵢ
+
+Here rᵢ is the fixing for business day i, and dᵢ is the calendar days from it to the next.
+"""
 
 from __future__ import annotations
 
@@ -22,24 +27,26 @@ def _conventions(
 ) -> dict[str, int]:
     heading = context.file.headings.get("currency")
     basis = 365 if heading and heading.text.upper() in _OF_365_DAYS else 360
-    found = {"lookback": 0, "shift": 0, "lockout": 0, "basis": basis}
+    conventions = {"lookback": 0, "shift": 0, "lockout": 0, "basis": basis}
     for given in expr.conventions:
-        if given.name not in found:
-            hint = did_you_mean(given.name, found) or "they are " + ", ".join(found)
+        if given.name not in conventions:
+            hint = did_you_mean(given.name, conventions) or "they are " + ", ".join(conventions)
             raise error(f"`{given.name}` is no convention of compounding", given.span, hint)
-        value, span = evaluate(given.value, scope), given.value.span
+        value = evaluate(given.value, scope)
+        span = given.value.span
         if isinstance(value, Period) and value.unit.endswith("days"):
             value = context.graph.const(value.count)
         count = context.site(span, scope).whole(values.number(value, span), span, "a count of days")
         if count not in ((360, 365) if given.name == "basis" else range(31)):
             raise error("a basis is 360 or 365, and the others are 0 to 30 business days", span)
-        found[given.name] = count
-    return found
+        conventions[given.name] = count
+    return conventions
 
 
 def compounded(expr: tree.Compounded, scope: Scope, context: Context, evaluate: Evaluate) -> Value:
     """A lookback moves only the fixings. A shift moves the days that weigh them too."""
-    given, calendar = _conventions(expr, scope, context, evaluate), scope.rules.calendar
+    given = _conventions(expr, scope, context, evaluate)
+    calendar = scope.rules.calendar
 
     def earlier(day: datetime.date, count: int) -> datetime.date:
         return calendar.add_business_days(day, -count) if count else calendar.roll(day, "preceding")
@@ -51,7 +58,8 @@ def compounded(expr: tree.Compounded, scope: Scope, context: Context, evaluate: 
         start, end = earlier(start, given["shift"]), earlier(end, given["shift"])
     between = (start + datetime.timedelta(k) for k in range(1, (end - start).days))
     days = [start, *filter(calendar.is_business_day, between), end]
-    growth, last = context.graph.one, max(len(days) - 2 - given["lockout"], 0)
+    growth = context.graph.one
+    last = max(len(days) - 2 - given["lockout"], 0)  # the last day to take a fixing of its own
     for index, (day, following) in enumerate(context.paced([*itertools.pairwise(days)], expr.span)):
         fixed = earlier(days[min(index, last)], given["lookback"])
         if context.now is not None and fixed > context.now:

@@ -33,6 +33,8 @@ from payoffdsl.product.values import Day, Period, Schedule, Value
 from payoffdsl.syntax import tree
 
 T = TypeVar("T")
+_TREND_DATES = 8  # over which work is forecast: a week and more, yet few enough to refuse at once
+
 # An error in place of a value is raised if the name is ever used.
 Meanings = dict[str, "Value | PayoffError"]
 
@@ -59,7 +61,8 @@ def dates_until(schedule: Schedule, day: datetime.date) -> int:
 
 def on_date(scope: Scope, schedule: Schedule, index: int) -> Scope:
     row = (schedule.table, index) if schedule.table else None
-    today, previous = schedule.days[index].actual, previous_date(schedule, index)
+    today = schedule.days[index].actual
+    previous = previous_date(schedule, index)
     return Scope(scope.rules, today, previous, schedule, index + 1, row, scope.local)
 
 
@@ -90,7 +93,8 @@ class Context:
         self, evaluate: Callable[[tree.Expr, Scope], Value], expr: tree.Expr, scope: Scope
     ) -> tuple[Value, bool]:
         """A value, and whether it would be the same from any block and any line."""
-        outer, self.reads_block = self.reads_block, False
+        outer = self.reads_block
+        self.reads_block = False
         try:
             return evaluate(expr, scope), not self.reads_block
         finally:
@@ -98,10 +102,10 @@ class Context:
 
     def paced(self, items: Sequence[T], span: Span | None) -> Iterator[T]:
         """Loops over dates, and refuses early if the work so far points past a limit."""
-        recent: deque[tuple[int, int]] = deque(maxlen=9)
+        recent: deque[tuple[int, int]] = deque(maxlen=_TREND_DATES + 1)
         for done, item in enumerate(items):
             recent.append((self.steps, len(self.graph.nodes)))
-            if done % 8 == 0:
+            if done % _TREND_DATES == 0:
                 for which, limit in enumerate((limits.FORMULA_STEPS, limits.GRAPH_NODES)):
                     totals = [entry[which] for entry in recent]
                     # The lightest recent date sets the trend: one heavy date is none.
@@ -148,7 +152,8 @@ class Context:
         return scope._replace(today=day, previous=before, between=False)
 
     def level(self, name: str, scope: Scope, span: Span) -> Node:
-        asset, day = self.assets[name], self.today(scope, span)
+        asset = self.assets[name]
+        day = self.today(scope, span)
         self.steps += 1  # `spot` is one name, but may be fifty levels
         if scope.between or day > self.history.date:
             leaf = self.graph.leaf(Op.LEVEL, (asset, None if scope.between else day))
@@ -169,8 +174,9 @@ class Context:
         return self.graph.leaf(Op.KNOWN, key)
 
     def choice(self, expr: tree.Chooses, scope: Scope) -> Node:
-        """One before the valuation date is unused, unless it is named as exercised."""
-        day, history = self.today(scope, expr.span), self.history
+        """Whether the right is exercised. A past one was not, unless it is named as exercised."""
+        day = self.today(scope, expr.span)
+        history = self.history
         is_named = (expr.party, day) in self.file.exercised and day <= history.date
         if is_named or day < history.date:
             choice = self.graph.const(is_named)

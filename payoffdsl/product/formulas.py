@@ -79,7 +79,8 @@ class Evaluator:
         return items
 
     def _name(self, expr: tree.Name, scope: Scope) -> Value:
-        name, context = expr.name, self.context
+        name = expr.name
+        context = self.context
         if name in scope.local:
             context.reads_block = True
             return context.usable(scope.local[name])
@@ -128,7 +129,8 @@ class Evaluator:
         return values.each(apply, expr.span, self.value(expr.operand, scope))
 
     def _binary(self, expr: tree.Binary, scope: Scope) -> Value:
-        op, spans = expr.op, (expr.left.span, expr.right.span)
+        op = expr.op
+        spans = (expr.left.span, expr.right.span)
         left = self.value(expr.left, scope)
         if op in ("and", "or"):
             # `n > 1 and ...` guards what follows it.
@@ -226,11 +228,13 @@ class Evaluator:
     def _period(self, expr: tree.PeriodOf, scope: Scope) -> Value:
         count = values.number(self.value(expr.count, scope), expr.count.span)
         site = self.context.site(expr.span, scope)
-        unit, each = expr.unit, 1
+        unit = expr.unit
+        multiple = 1
         is_part = count.static and self.context.facts.structure(count) % 1
         if unit == "quarters" or (unit == "years" and is_part):
-            unit, each = "months", 3 if unit == "quarters" else 12
-        return Period(site.whole(count * each, expr.count.span, f"a count of {unit}"), unit)
+            multiple = 3 if unit == "quarters" else 12
+            unit = "months"
+        return Period(site.whole(count * multiple, expr.count.span, f"a count of {unit}"), unit)
 
     def _weekday(self, expr: tree.Weekday, scope: Scope) -> Value:
         if expr.within is None:

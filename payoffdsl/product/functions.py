@@ -25,10 +25,10 @@ class Argument(NamedTuple):
         return [values.number(entry, self.span) for entry in values.entries(self.value)]
 
     def conditions(self, length: int) -> list[Node]:
-        found = [values.condition(entry, self.span) for entry in values.entries(self.value)]
-        if len(found) != length:
-            raise error(f"this has {len(found)} entries, but {length} are needed", self.span)
-        return found
+        entries = [values.condition(entry, self.span) for entry in values.entries(self.value)]
+        if len(entries) != length:
+            raise error(f"this has {len(entries)} entries, but {length} are needed", self.span)
+        return entries
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,9 @@ def _sqrt(site: Site, x: Argument) -> Value:
 
 
 def _to_decimals(op: Op, site: Site, x: Argument, decimals: Argument | None = None) -> Value:
-    def rounded(entry: Value, places: Value) -> Node:
+    def rounded(entry: Value, wanted: Value) -> Node:
         span = decimals.span if decimals else x.span
-        count = site.whole(values.number(places, span), span, "the number of decimals")
+        count = site.whole(values.number(wanted, span), span, "the number of decimals")
         if abs(count) > 12:
             raise error("the number of decimals must be between -12 and 12", span)
         scale = Fraction(10) ** count
@@ -140,8 +140,8 @@ function("round(x, decimals)", 1, 2)(functools.partial(_to_decimals, Op.ROUND))
 function("floor(x, decimals)", 1, 2)(functools.partial(_to_decimals, Op.FLOOR))
 
 
-def _end_of(place: int, site: Site, items: Argument) -> Value:
-    return values.entries(items.value)[place]
+def _end_of(index: int, site: Site, items: Argument) -> Value:
+    return values.entries(items.value)[index]
 
 
 function("first(list)")(functools.partial(_end_of, 0))
@@ -151,14 +151,14 @@ function("last(list)")(functools.partial(_end_of, -1))
 @function("rank(list, k)", 2)
 def _rank(site: Site, items: Argument, k: Argument) -> Value:
     numbers = items.numbers()
-    place = site.whole(values.number(k.value, k.span), k.span, "a rank")
-    if not 1 <= place <= len(numbers):
-        raise error(f"a list of {len(numbers)} has no rank {place}", k.span, "ranks start at 1")
+    rank = site.whole(values.number(k.value, k.span), k.span, "a rank")
+    if not 1 <= rank <= len(numbers):
+        raise error(f"a list of {len(numbers)} has no rank {rank}", k.span, "ranks start at 1")
     smallest: list[Node] = []
     for entry in numbers:
         for index, held in enumerate(smallest):
             smallest[index], entry = held.min(entry), held.max(entry)
-        smallest = [*smallest, entry][:place]
+        smallest = [*smallest, entry][:rank]
     return smallest[-1]
 
 
@@ -217,19 +217,19 @@ def element(site: Site, items: Argument, position: Argument) -> Value:
         raise error(
             f"`{items.span.text}` is {kind}, not a list", site.span, "leave out the `[...]`"
         )
-    found = values.entries(items.value)
+    entries = values.entries(items.value)
     index = values.number(position.value, position.span)
     if not index.static:
         chosen = site.tagged(site.graph.make(Op.MISSING, index, value="checked"))
-        for place, entry in reversed(list(enumerate(items.numbers(), 1))):
-            chosen = site.equal(index, site.graph.const(place)).select(entry, chosen)
+        for number, entry in reversed(list(enumerate(items.numbers(), 1))):
+            chosen = site.equal(index, site.graph.const(number)).select(entry, chosen)
         return chosen
-    place = site.whole(index, position.span, "a position in a list")
-    if not 1 <= place <= len(found):
+    number = site.whole(index, position.span, "a position in a list")
+    if not 1 <= number <= len(entries):
         when = f" on {site.today}" if site.today else ""
-        hint = "lists are counted from 1" if place < 1 else "give it one entry for each date"
+        hint = "lists are counted from 1" if number < 1 else "give it one entry for each date"
         message = (
-            f"the list `{items.span.text}` has {len(found)} entries, but entry {place} is read"
+            f"the list `{items.span.text}` has {len(entries)} entries, but entry {number} is read"
         )
         raise error(message + when, site.span, hint)
-    return found[place - 1]
+    return entries[number - 1]

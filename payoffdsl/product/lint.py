@@ -17,7 +17,21 @@ from payoffdsl.product.notional import notional_of
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.syntax import tree
 
-_HIGHEST_RATE = 0.2
+_HIGHEST_RATE = 0.2  # a smaller percentage is taken for a rate, since no barrier is so low
+_LEAST_PERFORMANCE = 0.5  # a ratio to a strike is taken to lie between this
+_MOST_PERFORMANCE = 2  # and this
+_LEAST_LEVEL = 20  # a number this large is no performance, so it is a level or lacks its %
+_IMPOSSIBLE_RATE = 0.5  # a rate that is compared with this much or more lacks its %
+_SAME = 1e-9  # values that differ by less are equal but for rounding
+_OTHER_LEVEL = 1.03  # of an underlying with no spot: a rate, whose level's log is then about 3%
+
+# A made-up path on which a note is called: it starts at 100, and is below or above any call level.
+_START = 100.0
+_SAGGED = 84.0  # yet above the usual knock-ins
+_RISEN = 112.0
+# A payment between these multiples of the notional is taken to be paying it back.
+_LEAST_REDEMPTION = 0.9
+_MOST_REDEMPTION = 1.6
 
 
 def unreachable(
@@ -35,12 +49,13 @@ def unreachable(
 
 def _when_flat(payoff: Payoff, node: Node, levels: Mapping[str, float]) -> float:
     """The value if every underlying stayed at the given level."""
-    return float(on_path(payoff.facts.inputs, lambda name, _: levels.get(name, 1.03))(node))
+    return float(on_path(payoff.facts.inputs, lambda name, _: levels.get(name, _OTHER_LEVEL))(node))
 
 
 def rates_in(file: tree.File) -> set[str]:
     """With no market: the underlyings that are compounded, or compared with a small percentage."""
-    terms, found = {term.name: term.value for term in file.terms}, set()
+    terms = {term.name: term.value for term in file.terms}
+    names = set()
 
     def is_small(expr: tree.Expr) -> bool:
         number = terms.get(expr.name) if isinstance(expr, tree.Name) else expr
@@ -52,10 +67,10 @@ def rates_in(file: tree.File) -> set[str]:
 
     for node in (part for item in (*file.lets, *file.blocks) for part in item.walk()):
         if isinstance(node, tree.Compounded):
-            found.add(node.operand.span.text)
+            names.add(node.operand.span.text)
         elif isinstance(node, tree.Compare) and any(map(is_small, node.operands)):
-            found.update(side.span.text.strip('"') for side in node.operands)
-    return {x.name for x in file.underlyings if found & {x.name, x.alias}}
+            names.update(side.span.text.strip('"') for side in node.operands)
+    return {x.name for x in file.underlyings if names & {x.name, x.alias}}
 
 
 class Scale(NamedTuple):
@@ -77,23 +92,25 @@ def scales(
     levels = spots or dict.fromkeys((underlying.name for underlying in file.underlyings), 100.0)
     written = {term.name: term.value.span.text for term in file.terms}
     result = []
-    for found in payoff.comparisons:
-        sides = [(found.left, found.link), (found.right, found.link + 1)]
-        for (moving, _), (fixed, place) in (sides, sides[::-1]):
+    for compared in payoff.comparisons:
+        sides = [(compared.left, compared.link), (compared.right, compared.link + 1)]
+        for (moving, _), (fixed, operand) in (sides, sides[::-1]):
             if not (isinstance(moving, Node) and isinstance(fixed, Node)):
                 continue
             if moving.static or moving.flags & JUMP or not fixed.static:
                 continue
-            span = found.expr.operands[place].span
+            span = compared.expr.operands[operand].span
             with suppress(PayoffError):  # a formula may have no value at these made-up levels
                 payoff.facts.peek(fixed)
                 usual = abs(_when_flat(payoff, moving, levels))
                 doubled = abs(_when_flat(payoff, moving, {n: 2 * x for n, x in levels.items()}))
                 is_level = usual in levels.values()
-                over_a_strike = spots and not is_level and abs(doubled - 2 * usual) < 1e-9
-                if 0.5 <= usual <= 2 and (over_a_strike or abs(doubled - usual) < 1e-9):
+                over_a_strike = spots and not is_level and abs(doubled - 2 * usual) < _SAME
+                is_ratio = over_a_strike or abs(doubled - usual) < _SAME
+                is_percent = "%" in written.get(span.text, span.text)
+                if is_ratio and _LEAST_PERFORMANCE <= usual <= _MOST_PERFORMANCE:
                     result.append(Scale(fixed, span, True, payoff.facts.sign(moving) == 1))
-                elif is_level and usual >= 20 and "%" in written.get(span.text, span.text):
+                elif is_level and usual >= _LEAST_LEVEL and is_percent:
                     # Only a market says that a level compared with 3.5% is no rate.
                     if spots or abs(payoff.facts.peek(fixed)) >= _HIGHEST_RATE:
                         result.append(Scale(fixed, span, False, True))
@@ -106,22 +123,22 @@ def scales(
     return result
 
 
-def mismatched(found: Iterable[Scale], known: Known) -> Iterable[Diagnostic]:
-    """A performance compared with 70, or a level with 70%."""
-    for fixed, span, is_performance, is_positive in found:
+def mismatched(numbers: Iterable[Scale], known: Known) -> Iterable[Diagnostic]:
+    """Warns of a performance compared with 70, or a level with 70%."""
+    for fixed, span, is_performance, is_positive in numbers:
         barrier = abs(float(known(fixed)))
         if is_performance and is_positive and known(fixed) < 0:
             message = f"a performance, which stays above 0, is compared with -{100 * barrier:g}%"
             yield warning(message, span, f"did you mean {100 - 100 * barrier:g}%?")
-        elif is_performance and barrier >= 20:
+        elif is_performance and barrier >= _LEAST_LEVEL:
             message = f"a performance, which starts near 100%, is compared with {barrier:g}"
             yield warning(message, span, f"did you mean {barrier:g}%?")
         elif not (is_performance or is_positive):
-            if barrier >= 0.5:
+            if barrier >= _IMPOSSIBLE_RATE:
                 yield warning(
                     f"a rate is compared with {barrier:g}", span, f"did you mean {barrier:g}%?"
                 )
-        elif not is_performance and 0 < barrier <= 2:
+        elif not is_performance and 0 < barrier <= _MOST_PERFORMANCE:
             hint = "divide the level by its initial value, as in `A / A at start`"
             yield warning(f"a level is compared with {100 * barrier:g}%", span, hint)
 
@@ -132,12 +149,16 @@ def _repaid_twice(payoff: Payoff, rise: datetime.date) -> Diagnostic | None:
     start = {min(days, default=None)} - {flow.decided for flow in payoff.flows}
 
     def level(name: str, day: datetime.date | None) -> float:
-        return 100.0 if day is None or day in start else 112.0 if day >= rise else 84.0
+        if day is None or day in start:
+            return _START
+        return _RISEN if day >= rise else _SAGGED
 
     known = on_path(payoff.facts.inputs, level)
     par = notional_of(payoff, known) or 0
     paid = [(flow, known(flow.amount)) for flow in payoff.flows if par and known(flow.condition)]
-    pars = [flow for flow, amount in paid if 0.9 * par <= amount <= 1.6 * par]
+    pars = [
+        flow for flow, amount in paid if _LEAST_REDEMPTION * par <= amount <= _MOST_REDEMPTION * par
+    ]
     again = next((flow for flow in pars if flow.span != pars[0].span), None)
     if not again or pars[-1].decided != payoff.dates[-1] or any(x < 0 for _, x in paid):
         return None
@@ -150,14 +171,14 @@ def repaid_twice(payoff: Payoff) -> Iterator[Diagnostic]:
     """On a path on which most notes are called at once, and on one that rises only at the end."""
     with suppress(PayoffError):
         first, last = payoff.dates[0], payoff.dates[-1]
-        if found := _repaid_twice(payoff, first) or _repaid_twice(payoff, last):
-            yield found
+        if repeat := _repaid_twice(payoff, first) or _repaid_twice(payoff, last):
+            yield repeat
 
 
 def calendar_warnings(
     file: tree.File, payoff: Payoff, *calendars: Calendar
 ) -> Iterator[Diagnostic]:
-    """`calendars` are those of the two headings."""
+    """Warns of an ambiguous calendar, or of unknown holidays. It takes both headings' calendars."""
     days = [*payoff.dates, *(flow.paid for flow in payoff.flows)]
     for kind, calendar in zip(("calendar", "payment_calendar"), calendars, strict=True):
         if heading := file.headings.get(kind):

@@ -127,7 +127,7 @@ class Lowering:
             return x + self.graph.leaf(Op.INPUT, name)
 
         if isinstance(value, list):
-            return [entry(f"{key}[{place}]", x) for place, x in enumerate(value, 1)]
+            return [entry(f"{key}[{number}]", item) for number, item in enumerate(value, 1)]
         return entry(key, value)
 
     def _first_state(self, state: tree.State, scope: Scope) -> Value:
@@ -201,7 +201,8 @@ class Lowering:
 
     def _if(self, statement: tree.If, scope: Scope, local: Meanings, guard: Node) -> None:
         # After a mistake in the condition, an unknown one lets both branches be checked.
-        holds, earlier = None, len(self.payoff.rights)
+        holds = None
+        earlier = len(self.payoff.rights)
         with self.problems:
             test = statement.condition
             holds = values.condition(self.evaluator.value(test, scope), test.span)
@@ -213,7 +214,9 @@ class Lowering:
             )
             return
         context = self.context
-        before, then_local, else_local = context.states, dict(local), dict(local)
+        before = context.states
+        then_local = dict(local)
+        else_local = dict(local)
         context.states = then_states = dict(before)
         self._statements(statement.then, scope, then_local, guard & holds)
         context.states = else_states = before
@@ -238,7 +241,8 @@ class Lowering:
             self.context.usable(states.get(statement.name, values.already_reported()))
         )
         is_flag = isinstance(old[0], Node) and old[0].is_condition
-        kind, span = values.condition if is_flag else values.number, statement.value.span
+        kind = values.condition if is_flag else values.number
+        span = statement.value.span
         if isinstance(states[statement.name], list):
             value = values.each(lambda _, x: kind(x, span), span, old, value)
         else:
@@ -265,16 +269,17 @@ class Lowering:
         self.context.note(flow)
 
     def _converted(self, amount: Node, statement: tree.Pay, scope: Scope) -> Node:
-        """Into the product's currency, at the rate of the day on which it is paid."""
-        heading, other = self.file.headings.get("currency"), statement.currency
-        if not (other and heading) or other == (own := heading.text.upper()):
+        """The amount in the product's currency, at the rate of the day on which it is paid."""
+        heading = self.file.headings.get("currency")
+        other = statement.currency
+        if not (other and heading) or other == (home := heading.text.upper()):
             return amount
         pairs = {name.upper().replace("/", ""): name for name in self.context.assets}
-        if not (pair := pairs.get(other + own) or pairs.get(own + other)):
-            hint = f"add {other}{own} or {own}{other} to the underlyings"
+        if not (pair := pairs.get(other + home) or pairs.get(home + other)):
+            hint = f"add {other}{home} or {home}{other} to the underlyings"
             raise error(f"a payment in {other} needs its exchange rate", statement.span, hint)
         rate = self.context.level(pair, scope, statement.span)
-        return amount * rate if other + own in pairs else amount / rate
+        return amount * rate if other + home in pairs else amount / rate
 
     def _require(self, statement: tree.Require, scope: Scope) -> None:
         span = statement.condition.span

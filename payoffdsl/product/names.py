@@ -29,8 +29,8 @@ class NameChecker:
         self.used: set[str] = set()
         # A name on a line that did not parse is not reported again as unknown.
         self.excused: set[str] = set()
-        for found in problems.errors:
-            lines = [file.source.line_span(found.span.line).text] if found.span else []
+        for mistake in problems.errors:
+            lines = [file.source.line_span(mistake.span.line).text] if mistake.span else []
             lines += [a + " " + b for a, b in _DEFINITION.findall(file.source.text)]
             self.excused.update(re.findall(r"\w+", " ".join(lines)))
 

@@ -22,6 +22,7 @@ _ORDERINGS = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+_HIGHEST_WHOLE_POWER = 1024  # that is multiplied out; a base of 2 overflows a float there
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,15 @@ class Site:
         positive = self.facts.sign(base) == 1
         if exponent.op == Op.CONST or (exponent.static and not positive):
             whole = self.facts.ask(("whole", exponent), lambda known: known(exponent) % 1 == 0)
-            if whole and abs(count := self.whole(exponent, self.span, "a power")) <= 1024:
-                result, square = self.graph.one, base
-                for bit in bin(abs(count))[:1:-1]:
-                    result, square = result * square if bit == "1" else result, square * square
+            count = self.whole(exponent, self.span, "a power") if whole else None
+            if count is not None and abs(count) <= _HIGHEST_WHOLE_POWER:
+                # By repeated squaring, which also has a value for a negative base.
+                result = self.graph.one
+                square = base
+                for bit in reversed(f"{abs(count):b}"):
+                    if bit == "1":
+                        result = result * square
+                    square = square * square
                 return self.tagged(result) if count >= 0 else self.divide(self.graph.one, result)
         return self.checked(Op.POW, base, exponent, safe=positive)
 

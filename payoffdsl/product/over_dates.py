@@ -36,11 +36,13 @@ class Reducer:
         dates = self.evaluate(expr.schedule, scope)
         since = self._since(expr, scope)
         if isinstance(dates, Watch):
-            total, count = self._watched(expr, scope, dates, since, today), 1
+            total = self._watched(expr, scope, dates, since, today)
+            count = 1
         else:
             schedule = self._interned(schedules.as_schedule(dates, expr.schedule.span))
             first, last = dates_until(schedule, since), dates_until(schedule, today)
-            total, count = self._running(expr, scope, schedule, first, last), last - first
+            total = self._running(expr, scope, schedule, first, last)
+            count = last - first
         if total is None:
             empty = REDUCTIONS[name].empty
             if empty is None:
@@ -72,6 +74,7 @@ class Reducer:
     def _running(
         self, expr: tree.Over, scope: Scope, schedule: Schedule, first: int, last: int
     ) -> Value | None:
+        """The reduction over the schedule's dates from index `first` to just before `last`."""
         context = self.context
         if last <= first:
             return None
@@ -88,7 +91,8 @@ class Reducer:
             if schedule.table and own_row:
                 inner = inner._replace(row=(schedule.table, index))
             value, settled = context.settled(self.evaluate, expr.operand, inner)
-            before, total = total, self._folded(expr, total, value)
+            before = total
+            total = self._folded(expr, before, value)
             if settled and len(totals) == index - first:
                 totals.append(total)
             if day <= context.history.date and (total != before) and not expr.since:
@@ -103,7 +107,9 @@ class Reducer:
         since: datetime.date,
         today: datetime.date,
     ) -> Value | None:
-        context, name = self.context, expr.function.name
+        """The reduction over a continuous watch: of the closes so far, then of the path ahead."""
+        context = self.context
+        name = expr.function.name
         if name not in ("any", "all", "min", "max"):
             hint = "only any, all, min and max can; use `every business day` here"
             raise error(f"`{name}` cannot be taken continuously", expr.span, hint)
@@ -145,5 +151,5 @@ def _extreme(site: Site, name: str, period: tuple[datetime.date, datetime.date],
         return x
     watching = Watching(*period, 1 if name in ("max", "any") else -1)
     formula = x.select(1, 0) if x.is_condition else x
-    found = site.tagged(site.graph.make(Op.EXTREME, formula, value=watching))
-    return site.at_least(found, site.graph.one) if x.is_condition else found
+    extreme = site.tagged(site.graph.make(Op.EXTREME, formula, value=watching))
+    return site.at_least(extreme, site.graph.one) if x.is_condition else extreme

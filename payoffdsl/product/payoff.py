@@ -65,7 +65,7 @@ class Right:
 
 
 class Compared(NamedTuple):
-    """Link `link` of a chain such as `90 < A < 110`."""
+    """One comparison on one date. In a chain such as `90 < A < 110`, `link` says which, from 0."""
 
     expr: tree.Compare
     link: int

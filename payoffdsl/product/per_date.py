@@ -24,7 +24,7 @@ def on_this_date(
     context: Context,
     evaluate: Evaluate,
 ) -> Value:
-    """`span` is where it is used."""
+    """The value in this scope of a number whose first figure is `base`, as used at `span`."""
     context.reads_block = True
     if isinstance(clause, tree.Yearly):
         years = _accrued(clause, span, scope, context, evaluate)
@@ -38,8 +38,10 @@ def on_this_date(
     limit = values.number(evaluate(clause.limit, scope), span) if clause.limit else None
 
     def stepped(start: Value) -> Node:
-        found = values.number(start, span) + step
-        return found if limit is None else found.min(limit) if clause.sign > 0 else found.max(limit)
+        moved = values.number(start, span) + step
+        if limit is None:
+            return moved
+        return moved.min(limit) if clause.sign > 0 else moved.max(limit)
 
     return values.each(stepped, span, base)
 
@@ -48,7 +50,8 @@ def _accrued(
     clause: tree.Yearly, span: Span, scope: Scope, context: Context, evaluate: Evaluate
 ) -> Fraction:
     """Whole months count as twelfths, so that 8% a year is 2% a quarter; other periods by days."""
-    today, schedule = context.today(scope, span), scope.schedule
+    today = context.today(scope, span)
+    schedule = scope.schedule
     days = (
         {day.actual: day for day in schedule.days[max((scope.n or 0) - 2, 0) : scope.n]}
         if schedule

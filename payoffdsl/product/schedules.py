@@ -15,6 +15,7 @@ from payoffdsl.product.values import Day, Period, Schedule, Value
 from payoffdsl.syntax.tree import DateOption
 
 _FEWEST_DAYS = {"business days": 2, "days": 1, "weeks": 7, "months": 28, "years": 365}
+_LONGEST_SLIVER = 6  # days; a stub of a week or more is taken to be meant
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def _generate(
         if (day <= edge) if backwards else (day >= edge):
             # Shifting both ends by some days can leave a sliver of a month that was never meant.
             is_sliver = rules.is_shifted and step.unit in ("months", "years")
-            is_sliver &= bool(between) and abs((edge - between[-1]).days) <= 6
+            is_sliver &= bool(between) and abs((edge - between[-1]).days) <= _LONGEST_SLIVER
             if day != edge and (is_sliver or rules.stub.startswith("long")):
                 del between[-1:]
             break
@@ -146,13 +147,13 @@ def _framed(
     rolled = {day.actual: day for day in map(rules.rolled, sorted(between))}
     inner = [day for day in rolled.values() if start.actual < day.actual < end.actual]
     if includes_start:
-        return Schedule((*[start] * (start.actual < end.actual), *inner, end))
+        return Schedule((start, *inner, end) if start.actual < end.actual else (end,))
     return Schedule((*inner, end), start.actual, unrolled_before=start.unrolled)
 
 
 @functools.lru_cache(maxsize=64)
 def without(schedule: Schedule, end: str) -> Schedule:
-    """Its `first` or its `last` date left out."""
+    """The schedule with its `first` or its `last` date left out."""
     if end == "last":
         return replace(schedule, days=schedule.days[:-1])
     first = schedule.days[0]

@@ -14,7 +14,7 @@ from payoffdsl.product.terms import literal_numbers
 from payoffdsl.product.values import Value
 from payoffdsl.syntax import tree
 
-_LEAST_SUM = 20  # of money, as opposed to a rate
+_LEAST_SUM = 20  # a plain number this large is taken for money: it is no rate or participation
 
 
 class Slips:
@@ -23,16 +23,16 @@ class Slips:
     def __init__(self, file: tree.File) -> None:
         self._terms = {term.name: term.value for term in file.terms}
         self._written = file
-        self._found: dict[tree.Expr, Diagnostic | None] = {}
+        self._slips: dict[tree.Expr, Diagnostic | None] = {}
 
     def _see(self, expr: tree.Expr, is_slip: bool, message: str, hint: str) -> None:
         if not is_slip:
-            self._found[expr] = None
-        elif expr not in self._found:
-            self._found[expr] = warning(message, expr.span, hint)
+            self._slips[expr] = None
+        elif expr not in self._slips:
+            self._slips[expr] = warning(message, expr.span, hint)
 
     def see_pair(self, expr: tree.Binary | tree.Compare, left: Value, right: Value) -> None:
-        """`A / initial`, after `let initial = A`."""
+        """Notes two sides that are the same, as in `A / initial` after `let initial = A`."""
         first = values.entries(left)[0]
         is_same = isinstance(first, Node) and not first.static and left == right
         is_same = is_same and not any(isinstance(part, tree.At) for part in expr.walk())
@@ -44,15 +44,17 @@ class Slips:
             self.see_pair(expr, left, right)
 
     def see_call(self, expr: tree.Call, first: Value) -> None:
-        name, is_one = expr.function.name, len(expr.arguments) == 1 and isinstance(first, Node)
+        """Notes a reduction of a single level, such as `any(A < 60)` with no `over`."""
+        name = expr.function.name
+        is_one = len(expr.arguments) == 1
         is_slip = name in REDUCTIONS and is_one and isinstance(first, Node) and not first.static
         hint = "to watch other dates too, add `over` and a schedule"
         self._see(expr, is_slip, f"this `{name}` has one value, of this date alone", hint)
 
     def _number(self, expr: tree.Syntax) -> tree.Number | None:
-        """Written out here, or as a term."""
-        found = self._terms.get(expr.name) if isinstance(expr, tree.Name) else expr
-        return found if isinstance(found, tree.Number) else None
+        """The number that this is, if it is written out here or as a term."""
+        written = self._terms.get(expr.name) if isinstance(expr, tree.Name) else expr
+        return written if isinstance(written, tree.Number) else None
 
     def _is_sum(self, expr: tree.Expr) -> bool:
         number = self._number(expr)
@@ -93,7 +95,7 @@ class Slips:
         nodes = (
             x for item in (*file.terms, *file.lets, *file.states, *file.blocks) for x in item.walk()
         )
-        return [*filter(None, (*self._found.values(), *map(self._as_written, nodes)))]
+        return [*filter(None, (*self._slips.values(), *map(self._as_written, nodes)))]
 
 
 def _is_percent(number: tree.Number) -> bool:
@@ -106,10 +108,11 @@ def _is_bracketed(span: Span) -> bool:
 
 
 def mistyped_overrides(written: tree.File, overridden: tree.File) -> Iterator[Diagnostic]:
-    """`--set coupon=4`, for a term that is written in %."""
+    """Warns of `--set coupon=4`, for a term that is written in %."""
     news = literal_numbers(overridden)
     for name, old in literal_numbers(written).items():
         new = news.get(name, old)
+        # Ten times the old value and at least 25%, or 200% if that was zero, is hardly meant.
         least = max(10 * abs(old.value), Fraction(1, 4)) if old.value else 2
         if _is_percent(old) and not _is_percent(new) and abs(new.value) >= least:
             term = name.removeprefix("term.")

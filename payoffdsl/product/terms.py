@@ -17,7 +17,7 @@ from payoffdsl.syntax.parser import parse_formula
 
 
 def input_names(file: tree.File) -> dict[tree.Term, str]:
-    """`term.coupon`; for a column that two tables share, `term.TABLE.coupon`."""
+    """Each term's input, as `term.coupon`; or `term.TABLE.coupon` if two tables have one."""
     counts = Counter(term.name for term in file.terms)
     return {
         term: f"term.{term.table}.{term.name}"
@@ -29,7 +29,7 @@ def input_names(file: tree.File) -> dict[tree.Term, str]:
 
 def _written(term: tree.Term, key: str) -> dict[str, tree.Expr]:
     if isinstance(term.value, tree.Items):
-        return {f"{key}[{place}]": item for place, item in enumerate(term.value.items, 1)}
+        return {f"{key}[{number}]": item for number, item in enumerate(term.value.items, 1)}
     return {key: term.value}
 
 
@@ -85,17 +85,18 @@ def as_text(value: object) -> str:
 def overridden(file: tree.File, overrides: Mapping[str, object]) -> tree.File:
     """The file with terms replaced. `autocall[3]` replaces one entry of a list."""
     terms = list(file.terms)
-    places = {key.removeprefix("term."): i for i, key in enumerate(input_names(file).values())}
+    indices = {key.removeprefix("term."): i for i, key in enumerate(input_names(file).values())}
     for target, value in overrides.items():
         entry = re.fullmatch(r"(.*)\[([0-9]{1,6})\]", target)
         name = entry[1] if entry else target
-        if name not in places:
-            hint = did_you_mean(name, places) or "its terms are: " + (", ".join(places) or "none")
+        if name not in indices:
+            hint = did_you_mean(name, indices) or "its terms are: " + (", ".join(indices) or "none")
             raise error(f"{file.source.name} has no term `{name}` to set", hint=hint)
-        term = terms[places[name]]
+        term = terms[indices[name]]
         formula = parse_formula(as_text(value), f"the value set for {target}")
         if isinstance(formula, tree.PerDate):
-            term, formula = replace(term, per_date=formula), formula.operand
+            term = replace(term, per_date=formula)
+            formula = formula.operand
         items = list(term.value.items) if isinstance(term.value, tree.Items) else []
         if entry:
             if not 1 <= int(entry[2]) <= len(items):
@@ -111,5 +112,5 @@ def overridden(file: tree.File, overrides: Mapping[str, object]) -> tree.File:
                 formula = tree.Items(formula.span, (formula,) * len(items))
             if len(formula.items) != len(items):
                 raise error(f"the table has {len(items)} rows", formula.span)
-        terms[places[name]] = replace(term, value=formula)
+        terms[indices[name]] = replace(term, value=formula)
     return replace(file, terms=tuple(terms))

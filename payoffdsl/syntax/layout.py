@@ -37,7 +37,8 @@ def _logical_lines(source: Source, text: str, problems: Collector) -> Iterator[L
         elif mark[0][0] == "#":
             comment = mark.start()
         elif mark[0] == "\n":
-            end, comment = mark.start() if comment is None else comment, None
+            end = mark.start() if comment is None else comment
+            comment = None
             if opened and mark.end() <= len(text) and not _STARTS_CLAUSE.match(text, mark.end()):
                 continue
             if opened:
@@ -51,7 +52,8 @@ def _logical_lines(source: Source, text: str, problems: Collector) -> Iterator[L
                 indent = whole[: len(whole) - len(content)]
                 span = Span(source, start + len(indent), start + len(whole))
                 yield LogicalLine(span, content, indent, broken=bool(opened))
-            start, opened = mark.end(), []
+            start = mark.end()
+            opened = []
 
 
 def _depth_order(one: str, other: str) -> int | None:

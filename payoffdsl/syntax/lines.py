@@ -71,10 +71,10 @@ def _build(node: Any, line: Span, depth: int) -> Any:
     if not isinstance(node, Tree):
         return node
 
-    def place(part: Any) -> Span:
+    def span_of(part: Any) -> Span:
         return Span(line.source, line.start + part.start_pos, line.start + part.end_pos)
 
-    span = line if node.meta.empty else place(node.meta)
+    span = line if node.meta.empty else span_of(node.meta)
     limits.FORMULA_DEPTH.check(depth, span)
     parts: Any = [str(node.data), *(_build(child, line, depth + 1) for child in node.children)]
     match parts:
@@ -129,23 +129,23 @@ def _build(node: Any, line: Span, depth: int) -> Any:
         case ["period", count, unit]:
             return tree.PeriodOf(span, count, _unit(unit))
         case ["call", name, *arguments]:
-            return tree.Call(span, tree.Name(place(name), name.lower()), tuple(arguments))
+            return tree.Call(span, tree.Name(span_of(name), name.lower()), tuple(arguments))
         case ["over", name, operand, schedule, since]:
-            return tree.Over(span, tree.Name(place(name), name.lower()), operand, schedule, since)
+            return tree.Over(span, tree.Name(span_of(name), name.lower()), operand, schedule, since)
         case ["compounded", name, operand, _, start, end, *rest]:
             if name.lower() != "compounded":
                 hint = f"write `{name}(X over every day from A until B)`"
                 raise error(
-                    "only `compounded` takes `from` and `until` like this", place(name), hint
+                    "only `compounded` takes `from` and `until` like this", span_of(name), hint
                 )
             pairs = zip(rest[::2], rest[1::2], strict=True)
-            given = tuple(tree.Convention(place(word), word.lower(), x) for word, x in pairs)
+            given = tuple(tree.Convention(span_of(word), word.lower(), x) for word, x in pairs)
             return tree.Compounded(span, operand, start, end, given)
         case ["every", step, word, start, end]:
             if isinstance(step, Token) and step.type == "WEEKDAY":
-                step = tree.Weekday(place(step), _words(step), None)
+                step = tree.Weekday(span_of(step), _words(step), None)
             elif isinstance(step, Token):
-                step = tree.PeriodOf(place(step), tree.Number(span, Fraction(1)), _unit(step))
+                step = tree.PeriodOf(span_of(step), tree.Number(span, Fraction(1)), _unit(step))
             return tree.Every(span, step, word.type == "FROM", start, end)
         case ["continuously", word, start, end]:
             return tree.Every(span, None, word.type == "FROM", start, end)
@@ -160,12 +160,12 @@ def _build(node: Any, line: Span, depth: int) -> Any:
             words = _words(token).replace("the ", "").partition(" ")[2]
             return tree.DateOption(span, rule.removesuffix("_option"), words)
         case ["term", name, tree.PerDate(operand=value) as per_date]:
-            return tree.Term(place(name), str(name), value, value.span, per_date=per_date)
+            return tree.Term(span_of(name), str(name), value, value.span, per_date=per_date)
         case ["term", name, value]:
-            return tree.Term(place(name), str(name), value, place(node.children[1].meta))
+            return tree.Term(span_of(name), str(name), value, span_of(node.children[1].meta))
         case ["let" | "state" | "assign" as rule, name, value]:
             kind = {"let": tree.Let, "state": tree.State, "assign": tree.Assign}[rule]
-            return kind(place(name), str(name), value)
+            return kind(span_of(name), str(name), value)
         case ["pay", amount, currency, when, label]:
             label = _unquoted(label) if label else tree.UNLABELLED
             return tree.Pay(span, amount, when, label, currency and currency.upper())
@@ -179,7 +179,7 @@ def _build(node: Any, line: Span, depth: int) -> Any:
             return Opener(span, "else_line", None, inline)
         case ["underlying", name, alias]:
             written = name.replace("/", "") if name.type == "PAIR" else _unquoted(name)
-            return tree.Underlying(place(name), written, alias and str(alias))
+            return tree.Underlying(span_of(name), written, alias and str(alias))
         case ["underlyings" | "holidays" as rule, *items]:
             return tree.Heading(span, rule, parts=tuple(items))
         case ["roll", rule]:
@@ -187,5 +187,5 @@ def _build(node: Any, line: Span, depth: int) -> Any:
         case [rule, *tokens] if rule in _HEADINGS:
             if not tokens:
                 return tree.Heading(span, rule)
-            return tree.Heading(place(tokens[0]), rule, _unquoted(tokens[0]))
+            return tree.Heading(span_of(tokens[0]), rule, _unquoted(tokens[0]))
     raise AssertionError(f"the grammar rule {node.data} has no syntax node")

@@ -61,13 +61,14 @@ _HABITS = [
 
 def explain_mistake(cause: UnexpectedInput, text: str, line: Span, start: str) -> PayoffError:
     if isinstance(cause, UnexpectedCharacters):
-        at, expected = cause.pos_in_stream or 0, set(cause.allowed or ())
+        at = cause.pos_in_stream or 0
+        expected = set(cause.allowed or ())
     else:
         token = getattr(cause, "token", None)
         at = len(text) if token is None or token.type == "$END" else token.start_pos
         expected = set(getattr(cause, "accepts", None) or getattr(cause, "expected", None) or ())
-    found = match[0] if (match := re.match(r"\w+|\S", text[at:])) else ""
-    span = Span(line.source, line.start + at, line.start + at + len(found))
+    word = match[0] if (match := re.match(r"\w+|\S", text[at:])) else ""
+    span = Span(line.source, line.start + at, line.start + at + len(word))
     first = re.split(r"\W", text)[0]
     first_span = Span(line.source, line.start, line.start + len(first))
 
@@ -78,14 +79,14 @@ def explain_mistake(cause: UnexpectedInput, text: str, line: Span, start: str) -
     for pattern, message, hint in _HABITS:
         if at and re.search(pattern, f"{text[:at]}\0{text[at:]}", re.I):
             return error(message, span, hint)
-    if not found and "COLON" in expected:
+    if not word and "COLON" in expected:
         return error("this line needs a colon at its end", span, "add `:`")
-    if "_ELSE" in expected and found in ("", "on", "as", ")") and at:
+    if "_ELSE" in expected and word in ("", "on", "as", ")") and at:
         return error("this `if` has no `else`", span, "write `x if condition else y`")
     wanted = next((words for name, words in _WANTED.items() if name in expected), None)
-    fix = did_you_mean(found, _INNER_WORDS.split()) if found.lower() not in _INNER_WORDS else None
+    fix = did_you_mean(word, _INNER_WORDS.split()) if word.lower() not in _INNER_WORDS else None
     fix = fix or (f"expected {wanted}" if wanted else "is an operator or a comma missing?")
-    return error(f"`{found}` is not expected here" if found else "this line ends early", span, fix)
+    return error(f"`{word}` is not expected here" if word else "this line ends early", span, fix)
 
 
 def _misplaced(first: str, text: str, start: str) -> tuple[str, str] | None:
@@ -118,7 +119,7 @@ def _misplaced(first: str, text: str, start: str) -> tuple[str, str] | None:
 
 def check_commas(text: str, line: Span, problems: Collector) -> None:
     """Catch `[1,000, 2,000]`, which parses, but as four numbers, and a decimal comma."""
-    bare = re.sub(r'"[^"\n]*"|#[^\n]*', lambda found: " " * len(found[0]), text)
+    bare = re.sub(r'"[^"\n]*"|#[^\n]*', lambda hidden: " " * len(hidden[0]), text)
     for match in re.finditer(r"(?<![\w.,-])(\d+),(\d\d?)(?![\w.,-])( ?%)?", bare):
         if (
             match[3]
@@ -130,6 +131,7 @@ def check_commas(text: str, line: Span, problems: Collector) -> None:
             problems.warn(f"`{match[0]}` is read as two numbers", span, hint)
     for match in re.finditer(r"(?<![\w.-])[1-9]\d{0,2},(\d{3})(?![\d_%-])", bare):
         opening = max(bare.rfind("[", 0, match.start()), bare.rfind("(", 0, match.start()))
+        # The rest of this bracket, cut short so that a very long list is not read for each entry.
         group = re.split(r"[])]", bare[opening + 1 : match.end() + 2000])[0]
         span = Span(line.source, line.start + match.start(), line.start + match.end())
         whole, parts = match[0].replace(",", "_"), match[0].replace(",", ", ")

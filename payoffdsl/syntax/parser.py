@@ -40,14 +40,14 @@ def parse_formula(text: str, name: str) -> tree.Expr:
 
 
 def _pairs_joined(text: str) -> str:
-    """`AUD/USD` is the underlying AUDUSD, unless AUD is a name too. No character changes place."""
+    """`AUD/USD` is the underlying AUDUSD, unless AUD is a name too. Later spans do not shift."""
     declared = " ".join(re.findall(r"(?im)^underlyings?\b.*", text))
     names = set(re.findall(r"\w+", declared.replace("/", "")))
     names.update(re.findall(r"(\w+) *=(?!=)", text))
 
-    def joined(found: re.Match[str]) -> str:
-        base, home = found[1], found[2]
-        return f"{base}{home} " if base and base + home in names and base not in names else found[0]
+    def joined(match: re.Match[str]) -> str:
+        base, home = match.groups()
+        return f"{base}{home} " if base and base + home in names and base not in names else match[0]
 
     return re.sub(
         r'"[^"\n]*"|^(?i:underlying).*|\b([A-Z]{3})/([A-Z]{3})\b', joined, text, flags=re.M
@@ -140,7 +140,9 @@ class _Assembler:
             node = self.parsed(line, "statement")
             if waiting and node and not (isinstance(node, Opener) and node.subject):
                 self.stray_else(waiting)
-            waiting, rest, otherwise = None, otherwise, ()
+            rest = otherwise
+            waiting = None
+            otherwise = ()
             if node is None:
                 self.statements(line.body)
             elif isinstance(node, Opener):
@@ -151,7 +153,8 @@ class _Assembler:
                     built += clause
                     chained = 0
                 else:
-                    waiting, otherwise = line, clause
+                    waiting = line
+                    otherwise = clause
                     chained += 1
                     limits.FORMULA_DEPTH.check(chained, line.span)
             elif isinstance(node, tree.Statement):

@@ -21,7 +21,8 @@ _TRUTHS = {"true": "true", "yes": "true", "false": "false", "no": "false"}
 
 def _cells(row: LogicalLine, commas_separate: bool) -> list[tuple[str, Span]]:
     text = row.text.replace(",", ";") if commas_separate else row.text
-    source, start = row.span.source, row.span.start
+    source = row.span.source
+    start = row.span.start
     return [(m[0], Span(source, start + m.start(), start + m.end())) for m in _CELL.finditer(text)]
 
 

@@ -1,4 +1,4 @@
-"""The syntax tree. Nodes compare by identity, so that each stands for one place in the file."""
+"""The syntax tree. Nodes compare by identity, so that each stands for one span of the file."""
 
 from __future__ import annotations
 
