@@ -74,9 +74,9 @@ def test_bumping_takes_central_differences_and_no_vol_below_zero(vol):
 
 
 def test_smoothing_is_a_ramp_centred_on_the_barrier():
-    rivals, batch = rivals_for("30 if log(A) < 4.6 else 10")
+    rivals, batch = rivals_for("30 if A < 100 else 10")
     weight = (rivals.smoothing(2)(batch)[0] * math.exp(0.03) - 10) / 20
-    deviations = (np.log(level(batch)) - 4.6) / 0.25
+    deviations = (level(batch) - 100) / (100 * math.exp(0.03) * math.sqrt(math.expm1(0.25**2)))
     on_ramp = abs(deviations) < 0.8
     rise, centre = np.polyfit(deviations[on_ramp], weight[on_ramp], 1)
     assert rise == pytest.approx(-1 / 2, rel=0.2)  # the deviation is measured on a few paths
