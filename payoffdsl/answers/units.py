@@ -5,27 +5,27 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
+from payoffdsl.market.specs.base import PER_BASIS_POINT, PER_HUNDREDTH, PER_VOL_POINT, Unit
+from payoffdsl.market.specs.registry import greek_owners
 from payoffdsl.syntax import tree
 
-_BASIS_POINT = (1e-4, "per basis point")
-_VOL_POINT = (0.01, "per vol point")
-_BY_KIND = {
-    "vega": _VOL_POINT,
-    "fx": _VOL_POINT,
+Units = dict[str, Unit]
+
+# By the first word of a Greek's name. A model's own Greeks have their units from its spec.
+_BY_KIND: Units = {
+    "vega": PER_VOL_POINT,
+    "fx": PER_VOL_POINT,
     "volga": (1e-4, "vega per vol point"),
-    "rho": _BASIS_POINT,
-    "dividend": _BASIS_POINT,
-    "decrement": _BASIS_POINT,
-    "spread": _BASIS_POINT,
-    "funding_spread": _BASIS_POINT,
-    "correlation": (0.01, "per 0.01"),
-    "heston": (0.01, "per 0.01"),
-    "mixing": (0.01, "per 0.01"),
+    "rho": PER_BASIS_POINT,
+    "dividend": PER_BASIS_POINT,
+    "decrement": PER_BASIS_POINT,
+    "spread": PER_BASIS_POINT,
+    "funding_spread": PER_BASIS_POINT,
+    "correlation": PER_HUNDREDTH,
     "theta": (1.0, "a day"),
 }
-_OTHER_GREEKS = (
-    "delta", "gamma", "vanna", "term", "hull_white", "lmm", "cash_dividend", "decrement_points",
-)  # fmt: skip
+_OTHER_GREEKS = ("delta", "gamma", "vanna", "term", "cash_dividend", "decrement_points")
+# The columns of answers' records that hold money, and those that hold fractions.
 _MONEY = (
     "price",
     "amount",
@@ -37,24 +37,32 @@ _MONEY = (
     "unexplained",
     "cash",
 )
-_SHARES = ("quoted", "fitted", "rms_error", "largest_error", "per_year", "per_period", "distance")
-Units = dict[str, tuple[float, str]]
+_FRACTIONS = (
+    "quoted",
+    "fitted",
+    "rms_error",
+    "largest_error",
+    "per_year",
+    "per_period",
+    "distance",
+)
 
 
 def percent_terms(file: tree.File) -> set[str]:
-    """The terms that are written as percentages."""
-    found = set()
+    """The terms that are written as percentages. A list is judged by its first and last entries."""
+    names = set()
     for term in file.terms:
-        first = next(term.value.children()) if isinstance(term.value, tree.Items) else term.value
-        last = term.value.items[-1] if isinstance(term.value, tree.Items) else first
-        if any(
-            isinstance(x, tree.Number) and re.search("%|bp", x.span.text) for x in (first, last)
-        ):
-            found.add(term.name)
-    return found
+        if isinstance(term.value, tree.Items):
+            values = [next(term.value.children()), term.value.items[-1]]
+        else:
+            values = [term.value]
+        numbers = (value for value in values if isinstance(value, tree.Number))
+        if any(re.search("%|bp", number.span.text) for number in numbers):
+            names.add(term.name)
+    return names
 
 
-def desk_unit(key: str, spots: Mapping[str, float], percents: set[str]) -> tuple[float, str]:
+def desk_unit(key: str, spots: Mapping[str, float], percents: set[str]) -> Unit:
     """What to multiply the plain derivative by, and how to say so."""
     kind, _, subject = key.partition(".")
     if kind == "delta":
@@ -62,17 +70,19 @@ def desk_unit(key: str, spots: Mapping[str, float], percents: set[str]) -> tuple
     if kind == "vanna":
         return spots[subject] / 1e4, "delta per vol point"
     if kind == "gamma":
-        pairs = {f"{a}/{b}": spots[a] * spots[b] for a in spots for b in spots}
-        return (
-            spots[subject] ** 2 if subject in spots else pairs[subject]
-        ) / 1e4, "delta per 1% of spot"
-    if kind == "hull_white":
-        return _BASIS_POINT if key.endswith("sigma") else (0.01, "per 0.01")
-    if kind == "lmm":
-        return {"vol": _VOL_POINT, "shift": _BASIS_POINT}.get(key.split(".")[2], (0.01, "per 0.01"))
+        return _spots_multiplied(subject, spots) / 1e4, "delta per 1% of spot"
     if kind == "term" and subject.partition("[")[0] in percents:
         return 0.01, "per 1% of the term"
+    if owner := greek_owners().get(kind):
+        return owner.unit(key)
     return _BY_KIND.get(kind, (1.0, "per 1"))
+
+
+def _spots_multiplied(subject: str, spots: Mapping[str, float]) -> float:
+    """For a gamma `A`, or a cross gamma `A/B`. A name may hold a slash itself."""
+    if subject in spots:
+        return spots[subject] ** 2
+    return {f"{a}/{b}": spots[a] * spots[b] for a in spots for b in spots}[subject]
 
 
 def is_bucket(key: str, keys: Mapping[str, object]) -> bool:
@@ -81,11 +91,13 @@ def is_bucket(key: str, keys: Mapping[str, object]) -> bool:
 
 
 def column_unit(column: str, currency: str) -> str:
-    """Of a column of an answer's records. `%` is for a share that a spreadsheet shows as one."""
+    """The unit of a column of an answer's records. A spreadsheet shows `%` as a percentage."""
     kind, dot, _ = column.removesuffix(".stderr").partition(".")
-    if kind in _MONEY or kind == "theta":
-        return currency + " a day" * (kind == "theta")
-    if kind in _SHARES or kind.endswith("chance"):
+    if kind == "theta":
+        return f"{currency} a day"
+    if kind in _MONEY:
+        return currency
+    if kind in _FRACTIONS or kind.endswith("chance"):
         return "%"
-    is_greek = (dot and kind in (*_BY_KIND, *_OTHER_GREEKS)) or kind == "funding_spread"
-    return f"{currency} per 1.00" if is_greek else ""
+    is_greek = dot and kind in (*_BY_KIND, *_OTHER_GREEKS, *greek_owners())
+    return f"{currency} per 1.00" if is_greek or kind == "funding_spread" else ""

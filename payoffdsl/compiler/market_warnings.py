@@ -1,4 +1,4 @@
-"""Warnings that need both the product and the market, but no model."""
+"""Warnings that need both the product and the market, but nothing that is simulated."""
 
 from __future__ import annotations
 
@@ -11,59 +11,70 @@ from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
 from payoffdsl.market.records import MarketData
+from payoffdsl.market.specs.registry import RATE_SPECS
 
 
 def beyond_their_ends(compilation: Compilation, market: MarketData) -> Iterator[Diagnostic]:
-    """QuantLib itself would refuse to go past a curve's last date."""
-    setting, horizon = compilation.setting, compilation.simulation.resolution.horizon
-    read = setting.date + datetime.timedelta(horizon)
-    needs = {f"{kind}.{x.name}": read for x in setting.assets for kind in ("vega", "dividend")}
-    needs |= {curve.key: read for _, curve in setting.rates}
-    needs[f"rho.{setting.currency}"] = max([read, *(flow.paid for flow in compilation.flows)])
-    for key, day in needs.items():
-        if day > market.ends.get(key, day):
+    """Curves from QuantLib that are needed past their last date, where it would refuse to go."""
+    setting = compilation.setting
+    last_read = setting.date + datetime.timedelta(compilation.simulation.resolution.horizon)
+    keys = [f"{kind}.{asset.name}" for asset in setting.assets for kind in ("vega", "dividend")]
+    keys += [curve.key for _, curve in setting.rates]
+    needed_until = dict.fromkeys(keys, last_read)
+    last_paid = max([last_read, *(flow.paid for flow in compilation.flows)])
+    needed_until[f"rho.{setting.currency}"] = last_paid
+    for key, day in needed_until.items():
+        if key in market.ends and day > market.ends[key]:
             message = f"the QuantLib term structure for `{key}` ends on {market.ends[key]}"
             hint = "it is kept level from there; call enableExtrapolation() to use its own"
             yield warning(f"{message}, but is needed until {day}", hint=hint)
 
 
-def _meetings(compilation: Compilation, *ops: Op) -> Iterator[tuple[Node, str, str]]:
-    """Each of these operations that joins one underlying to another, both ways round."""
-    names: dict[Node, frozenset[str]] = {}
-    for node in postorder(compilation.due.payments, lambda x: x.flags & LEVEL):
-        parts = [names.get(arg, frozenset()) for arg in node.args]
-        names[node] = (
-            frozenset([node.value[0]]) if node.op == Op.LEVEL else frozenset().union(*parts)
-        )
-        if node.op in ops and len(parts[0]) == len(parts[1]) == 1 and parts[0] != parts[1]:
-            yield from ((node, min(one), min(other)) for one, other in (parts, parts[::-1]))
+def _joined_underlyings(compilation: Compilation, *ops: Op) -> list[tuple[str, str]]:
+    """Pairs that one of these operations joins, with one alone on each side. Both ways round."""
+    read_by: dict[Node, frozenset[str]] = {}  # the underlyings that each node reads
+    pairs = []
+    for node in postorder(compilation.due.payments, lambda node: node.flags & LEVEL):
+        if node.op == Op.LEVEL:
+            read_by[node] = frozenset([node.value[0]])
+            continue
+        sides = [read_by.get(arg, frozenset()) for arg in node.args]
+        read_by[node] = frozenset().union(*sides)
+        if node.op in ops and len(sides[0]) == len(sides[1]) == 1 and sides[0] != sides[1]:
+            (left,), (right,) = sides
+            pairs += [(left, right), (right, left)]
+    return pairs
 
 
 def one_factor_spreads(compilation: Compilation) -> list[Diagnostic]:
+    """Two rates of one currency are subtracted or compared, and its model has only one factor."""
     setting = compilation.setting
-    codes = {*setting.hull_white, *(code for code, model in setting.lmm if model.factors == 1)}
-    homes = {rate.name: rate.currency for rate in setting.floating if rate.currency in codes}
+    one_factor = {spec.currency for spec in setting.rate_specs if spec.has_one_factor}
+    currencies = {x.name: x.currency for x in setting.floating if x.currency in one_factor}
+    if not currencies:
+        return []
+    section = next(spec.section for spec in RATE_SPECS if spec.can_have_several_factors)
     return [
         warning(
             f"under one factor, {one} and {other} move together, and their spread hardly moves",
-            hint=f"price it under [lmm.{homes[one]}], with several factors",
+            hint=f"price it under [{section}.{currencies[one]}], with several factors",
         )
-        for one, other in dict.fromkeys(
-            x[1:] for x in (_meetings(compilation, Op.SUB, Op.GE) if homes else ())
-        )
-        if one < other and homes.get(one, "") == homes.get(other)
+        for one, other in dict.fromkeys(_joined_underlyings(compilation, Op.SUB, Op.GE))
+        if one < other and one in currencies and currencies[one] == currencies.get(other)
     ]
 
 
 def unconverted(compilation: Compilation) -> list[Diagnostic]:
     """A share that is multiplied by an exchange rate is foreign, but its entry does not say so."""
     assets = compilation.setting.assets
-    pairs = {x.name for x in assets if x.foreign_currency}
-    plain = {x.name for x in assets if not x.currency}
-    found = {
+    exchange_rates = {asset.name for asset in assets if asset.foreign_currency}
+    without_currency = {asset.name for asset in assets if not asset.currency}
+    if not exchange_rates or not without_currency:
+        return []
+    converted_by = {
         one: other
-        for _, one, other in (_meetings(compilation, Op.MUL, Op.DIV) if pairs and plain else ())
-        if one in plain and other in pairs
+        for one, other in _joined_underlyings(compilation, Op.MUL, Op.DIV)
+        if one in without_currency and other in exchange_rates
     }
     return [
         warning(
@@ -71,5 +82,5 @@ def unconverted(compilation: Compilation) -> list[Diagnostic]:
             f"{compilation.setting.currency} rate",
             hint=f'if it is a foreign index, add `currency = "..."` to {name} in the market',
         )
-        for name, pair in found.items()
+        for name, pair in converted_by.items()
     ]

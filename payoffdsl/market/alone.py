@@ -1,4 +1,4 @@
-"""One underlying with a surface, apart from any product."""
+"""Forwards and rates from a market alone, apart from any product."""
 
 from __future__ import annotations
 
@@ -16,20 +16,28 @@ from payoffdsl.market.records import Asset, Curve, MarketData, Surface
 from payoffdsl.market.setting import Setting
 from payoffdsl.vendors.strikes import Carry
 
+# Today's rate is a fixing, and is compared exactly. Rounding takes off the floating-point noise.
+_RATE_DECIMALS = 12
+
 
 def with_surfaces(market: MarketData) -> list[str]:
+    """The names of the underlyings that have a volatility surface."""
     return [name for name, asset in market.assets.items() if isinstance(asset.vol, Surface)]
 
 
 def home_currency(asset: Asset, rates: Iterable[str], named: Container[str | None]) -> str:
-    """For one that gives none. A currency that other underlyings have `named` is a quanto's."""
-    others = [code for code in rates if code != asset.foreign_currency]
-    others = [code for code in others if code not in named] if len(others) > 1 else others
-    return others[0] if len(others) == 1 else ""
+    """The currency of an asset that gives none, or "" if the market leaves that open.
+
+    Among several, one that other underlyings have `named` is taken to be there for their quantos.
+    """
+    candidates = [code for code in rates if code != asset.foreign_currency]
+    if len(candidates) > 1:
+        candidates = [code for code in candidates if code not in named]
+    return candidates[0] if len(candidates) == 1 else ""
 
 
 def setting_of_surface(market: MarketData, name: str | None, currency: str | None) -> Setting:
-    """Either name may be left out where the market leaves no doubt."""
+    """For one underlying with a surface. Either name may be left out if only one is possible."""
     names = with_surfaces(market)
     name = name or (names[0] if len(names) == 1 else "")
     if name not in names:
@@ -41,21 +49,30 @@ def setting_of_surface(market: MarketData, name: str | None, currency: str | Non
     if not {code, asset.foreign_currency or code} <= set(market.rates):
         hint = 'give it a `currency = "..."` that has a rate, or use --currency'
         raise error(f"it is not clear which rate {name} earns", hint=hint)
-    return Setting(market.date, code, (asset,), tuple(market.rates.items()), (), (), (), False)
+    return Setting(market.date, code, (asset,), tuple(market.rates.items()))
 
 
 def carry_of(setting: Setting, quotes: Mapping[str, float], day: datetime.date) -> Carry:
-    curves, known = Curves(Graph(), setting), Known(quotes)
-    time, rate = curves.time(day), curves.rates[setting.currency]
+    """The years to that day, the forward of the setting's one asset, and the discount factor."""
+    curves = Curves(Graph(), setting)
+    known = Known(quotes)
+    time = curves.time(day)
     forward = known(Cash(setting.assets[0], curves).forward(time))
-    return Carry(time / YEAR, float(forward), math.exp(-known(curves.accrued(rate, 0, time))))
+    interest = known(curves.accrued(curves.rates[setting.currency], 0, time))
+    return Carry(time / YEAR, float(forward), math.exp(-interest))
 
 
 def curves_of(date: datetime.date, rates: Mapping[str, Curve]) -> Curves:
-    return Curves(Graph(), Setting(date, "", (), tuple(rates.items()), (), (), (), False))
+    """The zero curves alone, in a graph of their own."""
+    return Curves(Graph(), Setting(date, "", (), tuple(rates.items())))
 
 
 def todays_rates(market: MarketData) -> dict[str, Fraction]:
-    curves, known = curves_of(market.date, market.rates), Known(market.quotes)
-    rates = {name: known(curves.par_rate(x, market.date)) for name, x in market.floating.items()}
-    return {name: Fraction(f"{float(rate):.12f}") for name, rate in rates.items()}
+    """The level, on today's curve, of each underlying that is a rate."""
+    curves = curves_of(market.date, market.rates)
+    known = Known(market.quotes)
+    levels = {}
+    for name, rate in market.floating.items():
+        level = float(known(curves.par_rate(rate, market.date)))
+        levels[name] = Fraction(f"{level:.{_RATE_DECIMALS}f}")
+    return levels

@@ -1,102 +1,142 @@
-"""Moves of a market, for ladders, scenarios and theta."""
+"""Moves of a market, for ladders, scenarios and theta.
+
+A move has an axis and a value. The axis is a kind of move, such as `spot`, which moves all of a
+product's underlyings, or a kind and a name, such as `spot.A`, which moves one. A moved market
+remembers its quotes as they were, in `unmoved`, so that it can keep their steps and kernel.
+"""
 
 from __future__ import annotations
 
 import datetime
 import itertools
-import math
 from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from payoffdsl.base import tenors
 from payoffdsl.base.errors import did_you_mean, error
-from payoffdsl.market.records import Asset, Curve, MarketData, Surface
-from payoffdsl.market.setting import lowest_vol, vol_shifted
+from payoffdsl.market.records import Asset, Curve, MarketData
+from payoffdsl.market.specs.base import Quotes
+from payoffdsl.market.specs.registry import VOL_SPECS
 
-Quotes = dict[str, float]
 _ALIASES = {"rate": "rates", "dividend": "dividends", "correlations": "correlation", "day": "days"}
-_MOST_DAYS = 36_500
+# A move beyond one of these was surely meant in percent.
+_LARGEST_SPOT_MULTIPLE = 10
+_LARGEST_VOL_SHIFT = 1
+_LARGEST_CURVE_SHIFT = 0.25
+_LARGEST_CORRELATION_SHIFT = 2  # from -1 to 1
+_MOST_DAYS = 36_500  # a century, which keeps dates within the calendars' range
 
 
-def _spot(market: MarketData, asset: Asset, value: float) -> Quotes:
-    if not 0 < value <= 10:
+def _spot(market: MarketData, asset: Asset, multiple: float) -> Quotes:
+    if not 0 < multiple <= _LARGEST_SPOT_MULTIPLE:
         hint = "write 80% or 0.8"
-        raise error(f"a spot ladder is in multiples of today's spot, not {value:g}", hint=hint)
-    return {asset.spot: market.quotes[asset.spot] * value}
+        raise error(f"a spot ladder is in multiples of today's spot, not {multiple:g}", hint=hint)
+    return {asset.spot: market.quotes[asset.spot] * multiple}
 
 
-def _vol(market: MarketData, asset: Asset, value: float) -> Quotes:
-    if not lowest_vol(asset, market.quotes) + value >= 0 or value >= 1:
-        message = f"the vol of {asset.name} cannot be shifted by {100 * value:g} points"
+def _vol(market: MarketData, asset: Asset, shift: float) -> Quotes:
+    if not asset.spec.lowest_vol(market.quotes) + shift >= 0 or shift >= _LARGEST_VOL_SHIFT:
+        message = f"the vol of {asset.name} cannot be shifted by {100 * shift:g} points"
         raise error(message, hint="a vol ladder is in shifts: write -5% for five points less")
-    return vol_shifted(asset, market.quotes, value)
+    return asset.spec.vol_shifted(market.quotes, shift)
 
 
-def _shifted(market: MarketData, curve: Curve, value: float) -> Quotes:
-    if abs(value) >= 0.25:
-        raise error(f"a shift of {value:g} means {value:.0%}", hint="write 1% or 100bp")
-    return {key: market.quotes[key] + value for key in curve.quotes}
+def _dividends(market: MarketData, asset: Asset, shift: float) -> Quotes:
+    return _shifted(market, asset.dividend_yield, shift)
 
 
-def _skew(market: MarketData, asset: Asset, value: float) -> Quotes:
-    """Added to the one-year vol at 90% of spot. Nearer expiries move more, as skews do."""
-    if not isinstance(surface := asset.vol, Surface):
-        return {}
-    found = {}
-    for key, (day, strike) in zip(surface.quotes, surface.points, strict=True):
-        below = 1 - min(max(strike / float(market.spots[asset.name]), 0.5), 1.3)
-        found[key] = market.quotes[key] + value * below / 0.1 / math.sqrt(
-            max((day - market.date).days, 91) / 365
-        )
-    if min(found.values()) <= 0 or abs(value) > 0.2:
-        raise error(
-            f"the skew of {asset.name} cannot be moved by {100 * value:g} points",
-            hint="write 1% for a point",
-        )
-    return found
+def _shifted(market: MarketData, curve: Curve, shift: float) -> Quotes:
+    if abs(shift) >= _LARGEST_CURVE_SHIFT:
+        raise error(f"a shift of {shift:g} means {shift:.0%}", hint="write 1% or 100bp")
+    return {key: market.quotes[key] + shift for key in curve.quotes}
 
 
-def _mixing(market: MarketData, asset: Asset, value: float) -> Quotes:
-    if not 0 <= value <= 2:
-        raise error(f"a mixing is between 0 and 2, not {value:g}")
-    return {asset.stochastic[-1]: value} if asset.stochastic else {}
-
-
-_OF_SHARES: dict[str, Callable[[MarketData, Asset, float], Quotes]] = {
+_MODEL_MOVES = {kind: move for spec in VOL_SPECS for kind, move in spec.moves.items()}
+_ASSET_MOVES: dict[str, Callable[[MarketData, Asset, float], Quotes]] = {
     "spot": _spot,
     "vol": _vol,
-    "dividends": lambda market, asset, value: _shifted(market, asset.dividend_yield, value),
-    "skew": _skew,
-    "mixing": _mixing,
+    "dividends": _dividends,
+    **{kind: move.changes for kind, move in _MODEL_MOVES.items()},
 }
-KINDS = (*_OF_SHARES, "rates", "correlation", "days")
-NEEDS = {
-    "skew": "a volatility surface",
-    "mixing": "a surface with `heston`",
-    "correlation": "two shares",
-}
+KINDS = (*_ASSET_MOVES, "rates", "correlation", "days")
+# What a product must have for a move to touch it, where a share is not enough.
+NEEDS = {kind: move.needs for kind, move in _MODEL_MOVES.items()} | {"correlation": "two shares"}
 
 
 def kind_of(axis: str) -> str | None:
     """`spot` for `spot.A`. None for what is no move of a market."""
-    kind = axis.partition(".")[0]
-    return _ALIASES.get(kind, kind) if kind in (*KINDS, *_ALIASES) else None
+    word = axis.partition(".")[0]
+    kind = _ALIASES.get(word, word)
+    return kind if kind in KINDS else None
 
 
-def _correlations(market: MarketData, names: Sequence[str], only: str, value: float) -> MarketData:
+def moved(
+    market: MarketData, names: Sequence[str], axis: str, value: float, observed: Container[str]
+) -> MarketData:
+    """The market, moved for these underlyings. It is `market` itself if the move touches none.
+
+    Today's close moves with spot for those already `observed`. For the others it may be a strike.
+    """
+    kind = kind_of(axis)
+    assert kind
+    only = axis.partition(".")[2]
+    _check_names(market, axis, only)
+    assets = [market.assets[name] for name in names if name in market.assets]
+    if kind == "days":
+        return aged(market, value)
+    if kind == "correlation":
+        return _with_correlations_shifted(market, [asset.name for asset in assets], only, value)
+    changes: Quotes = {}
+    if kind == "rates":
+        for code, curve in market.rates.items():
+            if only in ("", code):
+                changes |= _shifted(market, curve, value)
+    else:
+        for asset in assets:
+            if only in ("", asset.name):
+                changes |= _ASSET_MOVES[kind](market, asset, value)
+    if not changes:
+        return market
+    closes = dict(market.closes_today)
+    for asset in assets:
+        if asset.spot in changes and asset.name in observed and value != 1:
+            close = market.closes_today.get(asset.name, market.spots[asset.name])
+            closes[asset.name] = close * Fraction(str(value))
+    return replace(
+        market,
+        quotes={**market.quotes, **changes},
+        unmoved=market.unmoved or market.quotes,
+        closes_today=closes,
+    )
+
+
+def _check_names(market: MarketData, axis: str, only: str) -> None:
+    """What follows the kind must be in the market: a currency, an asset, or a pair as `A/B`."""
+    known = market.rates if kind_of(axis) == "rates" else market.assets
+    if only in known:
+        return
+    for name in only.split("/"):
+        if name and name not in known:
+            hint = did_you_mean(name, known)
+            raise error(f"{market.name} has no `{name}` for {axis}", hint=hint)
+
+
+def _with_correlations_shifted(
+    market: MarketData, names: Sequence[str], only: str, shift: float
+) -> MarketData:
+    """Every pair of these assets; or with `only`, one pair, or each pair that has one asset."""
     shifted: dict[frozenset[str], float] = {}
     before: Quotes = {}
-    for pair in itertools.combinations(names, 2):
-        usual = market.correlations.get(frozenset(pair), market.default_correlation)
-        spellings = "/".join(pair), "/".join(pair[::-1])
-        if usual is not None and only in ("", *pair, *spellings):
-            if abs(value) > 2:
-                raise error(
-                    f"a correlation cannot be shifted by {value:g}", hint="write 10% or 0.1"
-                )
-            shifted[frozenset(pair)] = min(max(usual + value, -1), 1)
-            before |= {f"correlation.{spelling}": usual for spelling in spellings}
+    for one, other in itertools.combinations(names, 2):
+        pair = frozenset((one, other))
+        usual = market.correlations.get(pair, market.default_correlation)
+        spellings = (f"{one}/{other}", f"{other}/{one}")
+        if usual is None or only not in ("", one, other, *spellings):
+            continue
+        if abs(shift) > _LARGEST_CORRELATION_SHIFT:
+            raise error(f"a correlation cannot be shifted by {shift:g}", hint="write 10% or 0.1")
+        shifted[pair] = min(max(usual + shift, -1), 1)
+        before |= {f"correlation.{spelling}": usual for spelling in spellings}
     if not shifted:
         return market
     return replace(
@@ -106,115 +146,41 @@ def _correlations(market: MarketData, names: Sequence[str], only: str, value: fl
     )
 
 
-def moved(
-    market: MarketData, names: Sequence[str], axis: str, value: float, observed: Container[str]
-) -> MarketData:
-    """For these underlyings. It is `market` itself if the move touches none of them.
-
-    Today's close moves with spot for those already `observed`. For the others it may be a strike.
-    """
-    kind, only = kind_of(axis), axis.partition(".")[2]
-    known = market.rates if kind == "rates" else market.assets
-    for name in (x for x in ([only] if only in known else only.split("/")) if x and x not in known):
-        raise error(f"{market.name} has no `{name}` for {axis}", hint=did_you_mean(name, known))
-    shares = [name for name in names if name in market.assets]
-    if kind == "days":
-        return aged(market, value)
-    if kind == "correlation":
-        return _correlations(market, shares, only, value)
-    changes: Quotes = {}
-    for name in (x for x in (market.rates if kind == "rates" else shares) if only in ("", x)):
-        if kind == "rates":
-            changes |= _shifted(market, market.rates[name], value)
-        else:
-            changes |= _OF_SHARES[kind or ""](market, market.assets[name], value)
-    closes = {
-        name: market.closes_today.get(name, market.spots[name]) * Fraction(str(value))
-        for name in shares
-        if market.assets[name].spot in changes and name in observed and value != 1
-    }
-    return (
-        replace(
-            market,
-            quotes={**market.quotes, **changes},
-            unmoved=market.unmoved or market.quotes,
-            closes_today={**market.closes_today, **closes},
-        )
-        if changes
-        else market
-    )
-
-
-def _aged_curve(curve: Curve, gap: datetime.timedelta, today: datetime.date) -> Curve:
-    pillars = {
-        day + gap * bool(tenors.tenor_of(key.removeprefix(f"{curve.key}."))): key
-        for key, day in zip(curve.quotes, curve.dates, strict=False)
-    }
-    days = sorted(day for day in pillars if day > today)
-    return Curve(curve.key, tuple(map(pillars.__getitem__, days)) or curve.quotes[-1:], tuple(days))
-
-
-def _aged_surface(
-    surface: Surface, gap: datetime.timedelta, today: datetime.date, quotes: Quotes
-) -> Surface:
-    """Adds its quotes under their new dates. The last expiry is never let run out."""
-    days = {x + gap * (x in surface.by_tenor): x for x in surface.expiries}
-    kept = {new: days[new] for new in sorted(days) if new > today} or {
-        surface.expiries[-1] + gap: surface.expiries[-1]
-    }
-    strikes, before = dict(zip(surface.expiries, surface.strikes, strict=True)), dict(quotes)
-    quotes.update(
-        {
-            surface.quote(new, k): before[surface.quote(old, k)]
-            for new, old in kept.items()
-            for k in strikes[old]
-        }
-    )
-    by_tenor = frozenset(new for new, old in kept.items() if old in surface.by_tenor)
-    return replace(
-        surface,
-        expiries=tuple(kept),
-        strikes=tuple(strikes[x] for x in kept.values()),
-        by_tenor=by_tenor,
-    )
-
-
 def aged(market: MarketData, days: float) -> MarketData:
-    """With the same spots, vols and rates, and every close since at spot. Tenors roll along."""
+    """The market some days later, with the same spots, vols and rates, and every close at spot.
+
+    What was given by tenor rolls along, and what was given by date draws nearer.
+    """
     if days % 1 or not 0 <= days <= _MOST_DAYS:
         raise error(f"the days that pass must be a whole number from 0 up, not {days:g}")
     if not days:
         return market
-    gap, quotes = datetime.timedelta(days), dict(market.quotes)
+    gap = datetime.timedelta(days)
     today = market.date + gap
+    quotes = dict(market.quotes)  # the models add those that they rename
 
-    def curve(old: Curve) -> Curve:
-        return _aged_curve(old, gap, today)
-
-    def asset(old: Asset) -> Asset:
-        vol = (
-            _aged_surface(old.vol, gap, today, quotes) if isinstance(old.vol, Surface) else old.vol
-        )
-        dividends = tuple(x for x in old.cash_dividends if x[0] > today)
-        vol = curve(vol) if isinstance(vol, Curve) else vol
+    def aged_asset(asset: Asset) -> Asset:
         return replace(
-            old, vol=vol, dividend_yield=curve(old.dividend_yield), cash_dividends=dividends
+            asset,
+            spec=asset.spec.aged(gap, today, quotes),
+            dividend_yield=asset.dividend_yield.aged(gap, today),
+            cash_dividends=tuple((day, key) for day, key in asset.cash_dividends if day > today),
         )
 
     unmoved = None
     if market.unmoved:
         before = replace(market, quotes={**market.quotes, **market.unmoved}, unmoved=None)
         unmoved = aged(before, days).quotes
-    levels = {name: Fraction(str(quotes[x.spot])) for name, x in market.assets.items()}
+    spots = {name: Fraction(str(quotes[asset.spot])) for name, asset in market.assets.items()}
     return replace(
         market,
         date=today,
-        assets={name: asset(x) for name, x in market.assets.items()},
-        rates={code: curve(x) for code, x in market.rates.items()},
-        fx_vols={pair: curve(x) for pair, x in market.fx_vols.items()},
-        lmm={code: replace(x, vol=curve(x.vol)) for code, x in market.lmm.items()},
+        assets={name: aged_asset(asset) for name, asset in market.assets.items()},
+        rates={code: curve.aged(gap, today) for code, curve in market.rates.items()},
+        fx_vols={pair: curve.aged(gap, today) for pair, curve in market.fx_vols.items()},
+        rate_specs={code: x.aged(gap, today, quotes) for code, x in market.rate_specs.items()},
         quotes=quotes,
         unmoved=unmoved,
-        closes_today={**market.todays_rates, **levels},
+        closes_today={**market.todays_rates, **spots},
         earlier=market,
     )

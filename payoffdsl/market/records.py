@@ -6,28 +6,49 @@ import datetime
 import functools
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
+from payoffdsl.base import tenors
 from payoffdsl.base.errors import Diagnostic, Span
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.market.rate_options import RateOption
+from payoffdsl.market.specs.base import Quotes, RateSpec, VolSpec
 from payoffdsl.vendors.fixings import Fixings
-
-HESTON_PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One quote named `key`, or one for each date, whose parallel shift is named `key`."""
+    """A term structure: one quote named `key`, or one for each date.
+
+    With dates, `key` names their parallel shift, and each quote's name ends in its tenor or date
+    as the market wrote it.
+    """
 
     key: str
     quotes: tuple[str, ...]
     dates: tuple[datetime.date, ...] = ()
 
+    def aged(self, gap: datetime.timedelta, today: datetime.date) -> Curve:
+        """As it stands `today`, which is `gap` later.
+
+        A pillar that was given as a tenor rolls along. One that was given as a date stays, and is
+        dropped once it is reached. If none is left, the curve is flat at its last quote.
+        """
+        pillars = {}
+        for name, day in zip(self.quotes, self.dates, strict=False):
+            is_tenor = tenors.tenor_of(name.removeprefix(f"{self.key}."))
+            pillars[day + gap if is_tenor else day] = name
+        days = sorted(day for day in pillars if day > today)
+        if not days:
+            return Curve(self.key, self.quotes[-1:])
+        return Curve(self.key, tuple(pillars[day] for day in days), tuple(days))
+
 
 @dataclass(frozen=True)
 class Surface:
+    """Implied vols at fixed strikes. `key` names their parallel shift."""
+
     key: str
     expiries: tuple[datetime.date, ...]
     strikes: tuple[tuple[float, ...], ...]  # for each expiry
@@ -39,6 +60,7 @@ class Surface:
 
     @functools.cached_property
     def points(self) -> tuple[tuple[datetime.date, float], ...]:
+        """Each quote's expiry and strike."""
         rows = zip(self.expiries, self.strikes, strict=True)
         return tuple((day, strike) for day, strikes in rows for strike in strikes)
 
@@ -46,72 +68,101 @@ class Surface:
     def quotes(self) -> tuple[str, ...]:
         return tuple(itertools.starmap(self.quote, self.points))
 
+    def aged(self, gap: datetime.timedelta, today: datetime.date, quotes: Quotes) -> Surface:
+        """As it stands `today`, which is `gap` later.
 
-@dataclass(frozen=True)
-class Heston:
-    key: str
-
-
-@dataclass(frozen=True)
-class Lmm:
-    """A LIBOR market model. Its other quotes are named after its vols'."""
-
-    months: int  # of each forward
-    vol: Curve
-    factors: int | None
+        Expiries roll or stay as a curve's pillars do, but if none would be left, the last rolls.
+        A quote is named by its expiry, so those that roll are added to `quotes` under new names.
+        """
+        rolled = {day + gap if day in self.by_tenor else day: day for day in self.expiries}
+        old_expiries = {new: rolled[new] for new in sorted(rolled) if new > today}
+        if not old_expiries:
+            old_expiries = {self.expiries[-1] + gap: self.expiries[-1]}
+        strikes = dict(zip(self.expiries, self.strikes, strict=True))
+        # All are read before any is written, since one expiry may roll onto another's old date.
+        renamed = {
+            self.quote(new, strike): quotes[self.quote(old, strike)]
+            for new, old in old_expiries.items()
+            for strike in strikes[old]
+        }
+        quotes.update(renamed)
+        return replace(
+            self,
+            expiries=tuple(old_expiries),
+            strikes=tuple(strikes[old] for old in old_expiries.values()),
+            by_tenor=frozenset(new for new, old in old_expiries.items() if old in self.by_tenor),
+        )
 
 
 @dataclass(frozen=True)
 class Asset:
+    """An underlying that has a spot: a share, an index or an exchange rate."""
+
     name: str
-    vol: Curve | Surface | Heston
+    spec: VolSpec  # its model
     dividend_yield: Curve
-    cash_dividends: tuple[tuple[datetime.date, str], ...] = ()
-    decrement: str | None = None
-    decrement_points: str | None = None
-    currency: str | None = None
+    cash_dividends: tuple[tuple[datetime.date, str], ...] = ()  # each ex-date, and its quote
+    decrement: str | None = None  # the quote of a fraction of the level that comes off a year
+    decrement_points: str | None = None  # the quote of a fixed amount that comes off a year
+    currency: str | None = None  # None for that of whichever product reads it
     foreign_currency: str | None = None  # an exchange rate earns this currency's interest
-    stochastic: tuple[str, ...] = ()  # beside a surface: the quotes of a variance, and its mixing
 
     @property
     def spot(self) -> str:
+        """The name of the quote of its spot."""
         return f"delta.{self.name}"
+
+    @property
+    def vol(self) -> Curve | Surface | None:
+        """Its implied vols, if its model is quoted by those."""
+        return self.spec.vol
+
+    @property
+    def stochastic(self) -> tuple[str, ...]:
+        """The quotes of a random variance that its model has beside those vols."""
+        return self.spec.stochastic
 
 
 @dataclass(frozen=True)
 class MarketData:
+    """A whole market, as it was read or as a scenario has moved it."""
+
     name: str
     date: datetime.date
     quotes: Mapping[str, float]
     spots: Mapping[str, Fraction]  # exact, since today's spot is also a fixing
     assets: Mapping[str, Asset]
-    rates: Mapping[str, Curve]
-    hull_white: frozenset[str]
+    rates: Mapping[str, Curve]  # zero rates, by currency
+    rate_specs: Mapping[str, RateSpec]  # for the currencies that have a model of rates
     fx_vols: Mapping[str, Curve]
     correlations: Mapping[frozenset[str], float]
     default_correlation: float | None
     fixings: Fixings
-    places: Mapping[str, Span]  # of the sections, for messages
+    places: Mapping[str, Span]  # each section's span, for messages
     warnings: tuple[Diagnostic, ...]
-    doubts: Mapping[str, Diagnostic]  # by underlying, for the products that use it
-    unmoved: Mapping[str, float] | None = None  # quotes whose steps and kernel are to be kept
+    doubts: Mapping[str, Diagnostic]  # warnings by underlying, for the products that use it
+    # The quotes before a move. A moved market keeps their time steps, and so their kernel.
+    unmoved: Mapping[str, float] | None = None
     ends: Mapping[str, datetime.date] = field(default_factory=dict)  # of QuantLib's curves
     floating: Mapping[str, Rate] = field(default_factory=dict)  # the underlyings that are rates
     todays_rates: Mapping[str, Fraction] = field(default_factory=dict)  # theirs, on the curve
-    lmm: Mapping[str, Lmm] = field(default_factory=dict)
     rate_options: Mapping[str, tuple[RateOption, ...]] = field(default_factory=dict)
-    closes_today: Mapping[str, Fraction] = field(default_factory=dict)  # of a scenario
-    earlier: MarketData | None = None  # from which days have passed, each closing as today does
+    closes_today: Mapping[str, Fraction] = field(default_factory=dict)  # as a scenario sets them
+    # The market that this one was aged from. Every day since then closes at `closes_today`.
+    earlier: MarketData | None = None
 
     @property
     def levels(self) -> dict[str, Fraction]:
-        """Of every underlying, today."""
+        """Today's level of every underlying, be it a spot or a rate."""
         return {**self.spots, **self.todays_rates}
 
     def close(self, underlying: str, day: datetime.date) -> Fraction | None:
+        """The level on a day up to the market's date, if it is known."""
         if self.earlier and day <= self.earlier.date:
             return self.earlier.close(underlying, day)
         if underlying in self.closes_today and (self.earlier or day == self.date):
             return self.closes_today[underlying]
         fixing = self.fixings.of(underlying).get(day)
-        return self.levels.get(underlying) if fixing is None and day == self.date else fixing
+        if fixing is None and day == self.date:
+            return self.levels.get(underlying)
+        return fixing

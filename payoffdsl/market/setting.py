@@ -4,95 +4,79 @@ from __future__ import annotations
 
 import datetime
 import itertools
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.facts import Known
+from payoffdsl.market.correlations import correlations_for
 from payoffdsl.market.rate_indices import Rate
-from payoffdsl.market.records import (
-    HESTON_PARAMETERS,
-    Asset,
-    Curve,
-    Heston,
-    Lmm,
-    MarketData,
-    Surface,
+from payoffdsl.market.records import Asset, Curve, MarketData
+from payoffdsl.market.specs.base import (
+    GreekWeights,
+    Quotes,
+    RateSpec,
+    bucketed_greeks,
+    single_greeks,
 )
+from payoffdsl.market.specs.registry import RATE_SPECS
 from payoffdsl.syntax import tree
 
 MAJOR_CURRENCIES = ("USD", "EUR", "JPY", "GBP", "CHF", "AUD", "CAD", "NZD", "CNY", "CNH", "HKD")
 
-# Each Greek is a weighted sum of the sensitivities to single quotes.
-GreekWeights = dict[str, dict[str, float]]
-
 
 @dataclass(frozen=True)
 class Quanto:
+    """The exchange rate between a driver's own currency and the product's."""
+
     pair: str
     vol: Curve
-    sign: int  # 1 if the pair is quoted in the product's currency
+    sign: int  # 1 if the pair is quoted in the product's currency, and else -1
 
 
 @dataclass(frozen=True)
 class Setting:
-    """Structure only. Markets with equal settings share a kernel."""
+    """The structure of that part, with no numbers. Markets with equal settings share a kernel."""
 
     date: datetime.date
-    currency: str
+    currency: str  # in which the product pays
     assets: tuple[Asset, ...]
-    rates: tuple[tuple[str, Curve], ...]
-    hull_white: tuple[str, ...]
-    quantos: tuple[tuple[str, Quanto], ...]  # by the underlying or currency whose drift changes
-    correlations: tuple[tuple[str, str], ...]
-    has_spread: bool
+    rates: tuple[tuple[str, Curve], ...]  # zero rates, by currency
+    rate_specs: tuple[RateSpec, ...] = ()  # the models of those currencies that have one
+    quantos: tuple[tuple[str, Quanto], ...] = ()  # by the asset or currency whose drift changes
+    correlations: tuple[tuple[str, str], ...] = ()
+    has_spread: bool = False  # a funding spread
     paid_abroad: tuple[str, ...] = ()  # exchange rates whose foreign currency is the product's
     floating: tuple[Rate, ...] = ()  # the underlyings that are rates
-    lmm: tuple[tuple[str, Lmm], ...] = ()
 
     def correlation(self, one: str, other: str) -> str:
+        """The name of the quote of their correlation."""
         pair = (one, other) if (one, other) in self.correlations else (other, one)
         return "correlation.{}/{}".format(*pair)
 
+    def rate_spec(self, currency: str) -> RateSpec | None:
+        return next((spec for spec in self.rate_specs if spec.currency == currency), None)
+
     def greeks(self, quotes: Mapping[str, Number]) -> GreekWeights:
-        weights: GreekWeights = {}
-
-        def add(*keys: str | None) -> None:
-            weights.update({key: {key: 1.0} for key in keys if key})
-
-        def add_curve(curve: Curve | Surface) -> None:
-            weights[curve.key] = dict.fromkeys(curve.quotes, 1.0)
-            add(*curve.quotes)
-
-        add(*(asset.spot for asset in self.assets))
+        """Every first-order Greek to the market, in the order in which they are shown."""
+        weights = single_greeks(asset.spot for asset in self.assets)
         for asset in self.assets:
-            if isinstance(asset.vol, Heston):
-                variances = (f"{asset.vol.key}.v0", f"{asset.vol.key}.theta")
-                weights[f"vega.{asset.name}"] = {
-                    key: 2 * math.sqrt(quotes[key]) for key in variances
-                }
-                add(*(f"{asset.vol.key}.{parameter}" for parameter in HESTON_PARAMETERS))
-            else:
-                add_curve(asset.vol)
-                add(*asset.stochastic)
+            weights |= asset.spec.greeks(quotes)
         for asset in self.assets:
-            add_curve(asset.dividend_yield)
-            add(*(key for _, key in asset.cash_dividends), asset.decrement, asset.decrement_points)
+            weights |= bucketed_greeks(asset.dividend_yield)
+            weights |= single_greeks(key for _, key in asset.cash_dividends)
+            weights |= single_greeks([asset.decrement, asset.decrement_points])
         for _, curve in self.rates:
-            add_curve(curve)
-        add(*(f"hull_white.{code}.{name}" for code in self.hull_white for name in ("a", "sigma")))
-        for code, model in self.lmm:
-            add_curve(model.vol)
-            add(f"lmm.{code}.decay", f"lmm.{code}.shift")
-        add(*(rate.spread for rate in self.floating))
+            weights |= bucketed_greeks(curve)
+        for spec in self.rate_specs:
+            weights |= spec.greeks()
+        weights |= single_greeks(rate.spread for rate in self.floating)
         for _, quanto in self.quantos:
-            add_curve(quanto.vol)
-        add(*itertools.starmap(self.correlation, self.correlations))
-        add("funding_spread" if self.has_spread else None)
+            weights |= bucketed_greeks(quanto.vol)
+        weights |= single_greeks(itertools.starmap(self.correlation, self.correlations))
+        if self.has_spread:
+            weights |= single_greeks(["funding_spread"])
         return weights
 
 
@@ -108,101 +92,128 @@ def unmoved(inputs: Mapping[str, Number], market: MarketData) -> Known | None:
     return Known(before) if before != inputs else None
 
 
-def vol_shifted(asset: Asset, quotes: Mapping[str, Number], shift: float) -> dict[str, float]:
-    """The quotes that a parallel shift of volatility changes: under Heston, both √v0 and √theta."""
-    if isinstance(asset.vol, Heston):
-        keys = (f"{asset.vol.key}.v0", f"{asset.vol.key}.theta")
-        return {key: max(math.sqrt(quotes[key]) + shift, 1e-4) ** 2 for key in keys}
-    return {key: quotes[key] + shift for key in asset.vol.quotes}
+def vol_shifted(asset: Asset, quotes: Mapping[str, Number], shift: float) -> Quotes:
+    """The quotes that a parallel shift of this asset's volatility changes."""
+    return asset.spec.vol_shifted(quotes, shift)
 
 
 def lowest_vol(asset: Asset, quotes: Mapping[str, Number]) -> float:
-    lowest = min(vol_shifted(asset, quotes, 0.0).values())
-    return math.sqrt(lowest) if isinstance(asset.vol, Heston) else lowest
+    return asset.spec.lowest_vol(quotes)
 
 
 def setting_for(
     market: MarketData, file: tree.File
-) -> tuple[Setting, dict[str, float], tuple[Diagnostic, ...]]:
+) -> tuple[Setting, Quotes, tuple[Diagnostic, ...]]:
     """The setting, its quotes, and warnings."""
     problems = Collector()
-    currency = file.headings["currency"].text.upper()
+    paid = file.headings["currency"].text.upper()
+    names = [underlying.name for underlying in file.underlyings]
+    _check_underlyings(market, file, problems)
+    assets = [
+        _in_its_currency(market.assets[name], market, paid, problems)
+        for name in names
+        if name in market.assets
+    ]
+    floating = [market.floating[name] for name in names if name in market.floating]
+    paid_abroad = [asset.name for asset in assets if _is_paid_abroad(asset, paid)]
+
+    # The currency that each asset, and each model of rates, lives in.
+    homes = {asset.name: asset.currency or paid for asset in assets}
+    domestic = list(dict.fromkeys([paid, *homes.values(), *(rate.currency for rate in floating)]))
+    foreign = [asset.foreign_currency for asset in assets if asset.foreign_currency]
+    currencies = list(dict.fromkeys([*domestic, *foreign]))
+    modelled = [code for code in domestic if code in market.rate_specs]
+    homes |= {code: code for code in modelled}
+    _check_curves(market, currencies, file, problems)
+    _check_rate_models(market, foreign, floating, problems)
+
+    quantos = {}
+    for name, home in homes.items():
+        is_quanto = home != paid and name not in paid_abroad
+        if is_quanto and (quanto := _quanto(market, name, home, paid, problems)):
+            quantos[name] = quanto
+    pairs = {name: quanto.pair for name, quanto in quantos.items()}
+    asset_names = [asset.name for asset in assets]
+    random_rates = [name for name in homes if name not in asset_names]
+    correlations = correlations_for(market, asset_names, random_rates, pairs, problems)
+    _check_fixings(market, names, problems)
+    problems.raise_errors()
+
+    specs = [market.rate_specs[code] for code in modelled]
+    setting = Setting(
+        date=market.date,
+        currency=paid,
+        assets=tuple(assets),
+        rates=tuple((code, market.rates[code]) for code in currencies),
+        rate_specs=tuple(sorted(specs, key=lambda spec: RATE_SPECS.index(type(spec)))),
+        quantos=tuple(quantos.items()),
+        correlations=tuple(correlations),
+        has_spread="funding_spread" in market.quotes,
+        paid_abroad=tuple(paid_abroad),
+        floating=tuple(floating),
+    )
+    offered = dict(market.quotes)
+    offered |= {setting.correlation(*pair): value for pair, value in correlations.items()}
+    quotes = {key: offered[key] for parts in setting.greeks(offered).values() for key in parts}
+    for asset in assets:
+        if (asset.currency or paid) in modelled:
+            problems.add(*asset.spec.warnings_under_random_rates())
+    return setting, quotes, (*market.warnings, *problems.warnings)
+
+
+def _check_underlyings(market: MarketData, file: tree.File, problems: Collector) -> None:
     for underlying in file.underlyings:
         if underlying.name not in market.levels:
             hint = did_you_mean(underlying.name, market.levels)
             hint = hint or f'add [underlyings."{underlying.name}"] with its spot and vol'
             message = f"{market.name} has no underlying `{underlying.name}`"
             problems.error(message, underlying.span, hint)
-    assets = [
-        _in_its_currency(market.assets[u.name], market, currency, problems)
-        for u in file.underlyings
-        if u.name in market.assets
-    ]
-    paid_abroad = [
-        asset.name
-        for asset in assets
-        if asset.currency not in (None, currency)
-        and currency in (asset.foreign_currency, asset.name.removesuffix(asset.currency or ""))
-    ]
-    floating = [market.floating[u.name] for u in file.underlyings if u.name in market.floating]
-    homes_of = [*(x.currency or currency for x in assets), *(x.currency for x in floating)]
-    earning = list(dict.fromkeys([currency, *homes_of]))
-    foreign = [asset.foreign_currency for asset in assets if asset.foreign_currency]
-    for code in (*earning, *foreign):
+
+
+def _check_curves(
+    market: MarketData, currencies: Sequence[str], file: tree.File, problems: Collector
+) -> None:
+    heading = file.headings["currency"]
+    for code in currencies:
         if code not in market.rates:
-            span = (
-                file.headings["currency"].span if code == currency else market.places.get("rates")
-            )
-            problems.error(
-                f"{market.name} has no {code} rate", span, f"add `{code} = ...` under [rates]"
-            )
-    for code in set(foreign) & {*market.hull_white, *market.lmm}:
-        section, model = (
-            ("lmm", "The market model") if code in market.lmm else ("hull_white", "Hull-White")
-        )
-        message = f"{model} is not available for {code}, the foreign side of an FX underlying"
-        problems.error(message, market.places.get(section), f"remove [{section}.{code}]")
-    modelled = [code for code in earning if code in (*market.hull_white, *market.lmm)]
-    for rate in (rate for rate in floating if rate.currency not in modelled):
-        message = f"{rate.currency} has no model of rates, so {rate.name} just follows the curve"
-        hint = f"add [hull_white.{rate.currency}] or [lmm.{rate.currency}]"
-        problems.warn(message, market.places.get("underlyings"), hint)
-    homes = {asset.name: asset.currency or currency for asset in assets}
-    homes |= {code: code for code in modelled}
-    quantos = {
-        name: quanto
-        for name, home in homes.items()
-        if home != currency
-        and name not in paid_abroad
-        and (quanto := _quanto(market, name, home, currency, problems))
-    }
-    correlations = _correlations(market, list(homes), len(assets), quantos, problems)
-    for name in (underlying.name for underlying in file.underlyings):
+            span = heading.span if code == heading.text.upper() else market.places.get("rates")
+            hint = f"add `{code} = ...` under [rates]"
+            problems.error(f"{market.name} has no {code} rate", span, hint)
+
+
+def _check_rate_models(
+    market: MarketData, foreign: Sequence[str], floating: Sequence[Rate], problems: Collector
+) -> None:
+    """The foreign side of an exchange rate cannot have one, and a floating rate should."""
+    for code in foreign:
+        if spec := market.rate_specs.get(code):
+            side = "the foreign side of an FX underlying"
+            message = f"{spec.title} is not available for {code}, {side}"
+            hint = f"remove [{spec.section}.{code}]"
+            problems.error(message, market.places.get(spec.section), hint)
+    for rate in floating:
+        code = rate.currency
+        if code not in market.rate_specs:
+            message = f"{code} has no model of rates, so {rate.name} just follows the curve"
+            hint = "add " + " or ".join(f"[{model.section}.{code}]" for model in RATE_SPECS)
+            problems.warn(message, market.places.get("underlyings"), hint)
+
+
+def _check_fixings(market: MarketData, names: Sequence[str], problems: Collector) -> None:
+    """Reports what the reader kept back until a product should use that underlying."""
+    for name in names:
         with problems:
             market.fixings.of(name)
-        problems.add(*(x[name] for x in (market.doubts, market.fixings.notes) if name in x))
-    problems.raise_errors()
-    setting = Setting(
-        market.date,
-        currency,
-        tuple(assets),
-        tuple((code, market.rates[code]) for code in dict.fromkeys([*earning, *foreign])),
-        tuple(code for code in modelled if code in market.hull_white),
-        tuple(quantos.items()),
-        tuple(correlations),
-        "funding_spread" in market.quotes,
-        tuple(paid_abroad),
-        tuple(floating),
-        tuple((code, market.lmm[code]) for code in modelled if code in market.lmm),
-    )
-    known = {**market.quotes, **{setting.correlation(*pair): x for pair, x in correlations.items()}}
-    quotes = {key: known[key] for parts in setting.greeks(known).values() for key in parts}
-    for asset in assets:
-        if isinstance(asset.vol, Surface) and (asset.currency or currency) in modelled:
-            message = f"the local vol of {asset.name} is fitted as if rates were not random"
-            hint = "long-dated vanillas will miss their quotes by the rates' share of the variance"
-            problems.warn(message, asset.vol.span, hint)
-    return setting, quotes, (*market.warnings, *problems.warnings)
+        for warnings in (market.doubts, market.fixings.notes):
+            if name in warnings:
+                problems.add(warnings[name])
+
+
+def _is_paid_abroad(asset: Asset, paid: str) -> bool:
+    """Whether it is an exchange rate, and the product pays its foreign currency."""
+    if asset.currency is None or asset.currency == paid:
+        return False
+    return paid in (asset.foreign_currency, asset.name.removesuffix(asset.currency))
 
 
 def _in_its_currency(asset: Asset, market: MarketData, paid: str, problems: Collector) -> Asset:
@@ -221,9 +232,11 @@ def _in_its_currency(asset: Asset, market: MarketData, paid: str, problems: Coll
 def _quanto(
     market: MarketData, name: str, home: str, paid: str, problems: Collector
 ) -> Quanto | None:
+    """The exchange rate may be quoted either way round, under [fx] or as an underlying."""
     for pair, sign in ((home + paid, 1), (paid + home, -1)):
-        vol = market.fx_vols.get(pair) or (pair in market.assets and market.assets[pair].vol)
-        if isinstance(vol, Curve):
+        if pair in market.fx_vols:
+            return Quanto(pair, market.fx_vols[pair], sign)
+        if pair in market.assets and isinstance(vol := market.assets[pair].vol, Curve):
             return Quanto(pair, vol, sign)
     message = (
         f"{name} is in {home} and the product pays {paid}, so it is quanto, but there is no FX vol"
@@ -231,49 +244,3 @@ def _quanto(
     hint = f'add [fx.{home}{paid}] with a `vol`, and the correlation "{name}/{home}{paid}"'
     problems.error(message, market.places.get("underlyings"), hint)
     return None
-
-
-def _correlations(
-    market: MarketData,
-    drivers: list[str],
-    assets: int,
-    quantos: dict[str, Quanto],
-    problems: Collector,
-) -> dict[tuple[str, str], float]:
-    """`drivers` names the underlyings, `assets` of them, and then the short rates."""
-    span = market.places.get("correlations")
-    found: dict[tuple[str, str], float] = {}
-    matrix = np.eye(len(drivers))
-    for (i, one), (j, other) in itertools.combinations(enumerate(drivers), 2):
-        value = market.correlations.get(
-            frozenset((one, other)), market.default_correlation if j < assets else 0.0
-        )
-        if value is None:
-            hint = f'add "{one}/{other}" = ... under [correlations], or a `default`'
-            problems.error(
-                f"{market.name} has no correlation between {one} and {other}", span, hint
-            )
-        found[one, other] = matrix[i, j] = matrix[j, i] = value or 0.0
-    for name, quanto in quantos.items():
-        if name != quanto.pair and not {(name, quanto.pair), (quanto.pair, name)} & set(found):
-            value = market.correlations.get(frozenset((name, quanto.pair)))
-            if value is None:
-                message = (
-                    f"there is no correlation `{name}/{quanto.pair}` for the quanto; 0 is used"
-                )
-                problems.warn(message, span)
-            found[name, quanto.pair] = value or 0.0
-
-    def impossible(members: list[int]) -> bool:
-        return bool(members) and np.linalg.eigvalsh(matrix[np.ix_(members, members)])[0] < -1e-10
-
-    culprits = list(range(len(drivers)))
-    if not problems.errors and impossible(culprits):
-        for member in list(culprits):
-            rest = [other for other in culprits if other != member]
-            culprits = rest if impossible(rest) else culprits
-        pairs = list(itertools.combinations([drivers[i] for i in culprits], 2))
-        listed = ", ".join(f"{one}/{other} = {found[one, other]:g}" for one, other in pairs[:10])
-        message = f"the correlation matrix is impossible: no market can have {listed}"
-        problems.error(message, span, "change one of these, to make it positive semi-definite")
-    return found

@@ -1,9 +1,26 @@
-"""Heston's model, by a moment-matching scheme that has no switch.
+"""Heston's model (1993), by a moment-matching scheme that has no switch.
 
-The next variance is m·((β + γz)⁺)², with β and γ chosen so that its mean and variance are exact.
-Far from zero this is the quadratic branch of Andersen's QE scheme. Near zero it has an atom there
-and a long tail, as his exponential branch does. It is one continuous formula whose square root is
-Lipschitz, so pathwise Greeks stay unbiased and finite when the Feller condition fails.
+    dv = kappa (theta − v) dt + xi √v dW
+    dx = −v/2 dt + √v (rho dW + rest dZ),    rest = √(1 − rho²)
+
+The ray moves Z alone. Over Δt years, with decay = exp(−kappa Δt) and
+horizon = (1 − decay) / kappa, the next variance v′ has exactly these moments:
+
+    mean   = v decay + theta (1 − decay)
+    spread = xi² horizon (v decay + theta (1 − decay) / 2)
+
+It is drawn as mean × ((β + γz)⁺)², where β and γ depend on the dispersion ψ = spread / mean² and
+match both moments. Far from zero this is the quadratic branch of Andersen's QE scheme (2008). Near
+zero it has an atom there and a long tail, as his exponential branch does. It is one continuous
+formula whose square root is Lipschitz, so pathwise Greeks stay unbiased and finite when the Feller
+condition fails.
+
+The spot then follows as in Broadie and Kaya (2006), from the integral I of the variance:
+
+    I  = (v + v′) weight + theta (Δt − 2 weight),    weight = horizon / (1 + decay)
+    Δx = −I/2 + (v′ − mean) rho (1 + kappa weight) / xi + rest √I z
+
+That weight makes the mean of I exact. The middle term is rho ∫ √v dW, by the first equation.
 """
 
 from __future__ import annotations
@@ -17,10 +34,23 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import Fit
 from payoffdsl.graph.subroutines import subroutine
 from payoffdsl.market.curves import YEAR, Curves, Step
-from payoffdsl.market.records import HESTON_PARAMETERS, Asset
+from payoffdsl.market.records import Asset
+from payoffdsl.market.specs.heston import HestonSpec
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 
-_MOST_DISPERSION = 5000.0  # of variance over squared mean
+_MOST_DISPERSION = 5000.0  # there v′ is all but always 0; a wider range needs a higher degree
+_DEGREE = 15  # of the polynomials for β and γ: accuracy, against arithmetic in every step
+_RATIO_RANGE = (-6, 1e3)  # holds β/γ for every dispersion that those polynomials are fitted at
+_RATIO_TOLERANCE = 1e-14  # near the precision of a float, since the fit divides by small ψ
+_LEAST_XI = 1e-4  # the scheme divides by xi, and a mixing may be 0
+_VARIANCE_WEIGHT = 0.8  # for Sobol coordinates, the variance matters a little less than the spot
+_LEAST_REST = 1e-3  # below it, rho is taken to be ±1
+_STATE_FLOOR = 1e-4  # exercise rules take the log of the vol, which may be 0
+_LEAST_VARIANCE_RATIO = 0.01  # the variance at an extreme is extrapolated, and could be negative
+# These keep a square root's argument above 0, where its derivative is infinite.
+_LEAST_REST_SQUARED = 1e-12
+_LEAST_INTEGRAL = 1e-14
+_LEAST_EXCURSION_SQUARED = 1e-20
 
 
 def _shape(dispersion: float) -> tuple[float, float]:
@@ -28,28 +58,36 @@ def _shape(dispersion: float) -> tuple[float, float]:
     from scipy.optimize import brentq
 
     def moments(b: float) -> tuple[float, float]:
+        """The second and the fourth of (b + z)⁺, where b is β/γ."""
         below = math.erfc(-b / math.sqrt(2)) / 2
         density = math.exp(-b * b / 2) / math.sqrt(2 * math.pi)
         second = (1 + b * b) * below + b * density
-        return second, (b**4 + 6 * b * b + 3) * below + (b**3 + 5 * b) * density
+        fourth = (b**4 + 6 * b * b + 3) * below + (b**3 + 5 * b) * density
+        return second, fourth
 
-    b = brentq(lambda b: moments(b)[1] / moments(b)[0] ** 2 - 1 - dispersion, -6, 1e3, xtol=1e-14)
-    gamma = moments(b)[0] ** -0.5
-    return b * gamma, gamma
+    def miss(b: float) -> float:
+        second, fourth = moments(b)
+        return fourth / second**2 - 1 - dispersion
+
+    ratio = brentq(miss, *_RATIO_RANGE, xtol=_RATIO_TOLERANCE)
+    gamma = moments(ratio)[0] ** -0.5
+    return ratio * gamma, gamma
 
 
 @functools.cache
 def _shape_fits() -> tuple[Fit, Fit]:
-    """(β − 1)/(ψt²) and γ/√ψ as polynomials in t = (1 + ψ)^(−1/4), for dispersion ψ."""
+    """(β − 1)/(ψt²) and γ/√ψ as polynomials in t = (1 + ψ)^(−1/4), in which both are smooth."""
 
     def beta(t: float) -> float:
-        return (_shape(t**-4 - 1)[0] - 1) / ((t**-4 - 1) * t * t)
+        dispersion = t**-4 - 1
+        return (_shape(dispersion)[0] - 1) / (dispersion * t * t)
 
     def gamma(t: float) -> float:
-        return _shape(t**-4 - 1)[1] / math.sqrt(t**-4 - 1)
+        dispersion = t**-4 - 1
+        return _shape(dispersion)[1] / math.sqrt(dispersion)
 
     low = (1 + _MOST_DISPERSION) ** -0.25
-    return Fit(beta, low, 1, 15), Fit(gamma, low, 1, 15)
+    return Fit(beta, low, 1, _DEGREE), Fit(gamma, low, 1, _DEGREE)
 
 
 @subroutine
@@ -63,45 +101,56 @@ def _next_variance(mean: Node, spread: Node, shock: Node) -> Node:
 
 
 class Variance:
-    """The variance and its two drivers. The spot's is rho of the first and `rest` of the second."""
+    """One underlying's variance, as it is stepped, and the two drivers: W, and then Z."""
 
     def __init__(self, name: str, curves: Curves, measure: int, mixing: Node | None = None) -> None:
-        quotes = [curves.quote(f"heston.{name}.{parameter}") for parameter in HESTON_PARAMETERS]
+        """`measure` is that of `Diffusion`. A `mixing` multiplies xi."""
+        quotes = [curves.quote(key) for key in HestonSpec(name).parameters]
         self.now, self.kappa, self.theta, self.xi, self.rho = quotes
         if mixing:
-            self.xi = self.xi * mixing + 1e-4  # the scheme divides by it
-        self._unconditional = self.now, self.kappa, self.theta
-        if measure < 0:
+            self.xi = self.xi * mixing + _LEAST_XI
+        self._as_quoted = (self.now, self.kappa, self.theta)
+        if measure < 0:  # with the underlying as numeraire, W gains a drift of rho √v
             speed = self.kappa - self.rho * self.xi
-            self.kappa, self.theta = speed, self.kappa * self.theta / speed
-        self.rest = (1 - self.rho * self.rho).max(1e-12).sqrt()
-        self.drivers = [Driver(name, self.rho, weight=0.8), Driver(name, self.rest, on_ray=True)]
+            self.theta = self.kappa * self.theta / speed
+            self.kappa = speed
+        self.rest = (1 - self.rho * self.rho).max(_LEAST_REST_SQUARED).sqrt()
+        self.drivers = [
+            Driver(name, self.rho, weight=_VARIANCE_WEIGHT),
+            Driver(name, self.rest, on_ray=True),
+        ]
 
     def usual(self, step: Step) -> Node:
-        """Its mean over a step, as seen today."""
-        first, kappa, theta = self._unconditional
+        """Its mean over a step, as seen today, in the underlying's own currency."""
+        v0, kappa, theta = self._as_quoted
         early, late = ((kappa * -(time / YEAR)).exp() for time in step)
-        return theta + (first - theta) * (early - late) / (kappa * step.years)
+        return theta + (v0 - theta) * (early - late) / (kappa * step.years)
 
     def undefined_greeks(self, known: Known) -> list[str]:
-        return [self.rho.value] if known(self.rest) < 1e-3 else []
+        return [self.rho.value] if known(self.rest) < _LEAST_REST else []
 
     def state(self) -> Node:
-        return (self.now + 1e-4).sqrt()
+        """The vol after the latest step, kept above zero."""
+        return (self.now + _STATE_FLOOR).sqrt()
 
     def skewed(
         self, depth: Node, variance: Node, move: Node, side: int, scale: Node | float
     ) -> Node:
-        """A step's variance changes by rho × xi × `scale` for each unit of an excursion. What
-        counts is the mean of the vols in the middle of the step and at the extreme."""
-        excursion = (move * move + depth * 4 + 1e-20).sqrt() * (0.5 * side)
-        at_extreme = excursion * self.rho * self.xi * scale / variance + 1
-        ratio = at_extreme.max(0.01).sqrt() * 0.5 + 0.5
-        return depth * (ratio * ratio)
+        """The depth of a bridge, as in `Diffusion.skewed`.
+
+        The extreme lies an `excursion` from the middle of the step's two ends. The step's variance
+        changes by rho × xi × `scale` for each unit of that. The depth is then scaled as if the vol
+        were the mean of those in the middle and at the extreme.
+        """
+        excursion = (move * move + depth * 4 + _LEAST_EXCURSION_SQUARED).sqrt() * (0.5 * side)
+        variance_ratio = excursion * self.rho * self.xi * scale / variance + 1
+        vol_ratio = variance_ratio.max(_LEAST_VARIANCE_RATIO).sqrt() * 0.5 + 0.5
+        return depth * (vol_ratio * vol_ratio)
 
     def advance(self, step: Step, shock: Node) -> Move:
-        """The move is that of a martingale with this variance."""
-        kappa, theta, xi, before = self.kappa, self.theta, self.xi, self.now
+        """Steps the variance by W's shock, and gives Δx without its term −I/2."""
+        kappa, theta, xi = self.kappa, self.theta, self.xi
+        before = self.now
         decay = (kappa * -step.years).exp()
         horizon = (1 - decay) / kappa
         mean = before * decay + theta * (1 - decay)
@@ -109,9 +158,9 @@ class Variance:
             before * (xi * xi * horizon * decay) + xi * xi * horizon * theta * (1 - decay) * 0.5
         )
         self.now = after = _next_variance(mean, spread, shock)
-        # The weight that makes the mean of the integrated variance exact.
         weight = horizon / (1 + decay)
-        integral = (before + after) * weight + (theta * (step.years - weight * 2)).max(1e-14)
+        from_ends = (before + after) * weight
+        integral = from_ends + (theta * (step.years - weight * 2)).max(_LEAST_INTEGRAL)
         with_variance = (after - mean) * (self.rho * (kappa * weight + 1) / xi)
         deviation = integral.sqrt() * self.rest
         return Move(with_variance, integral, deviation * step.years**-0.5)
@@ -119,20 +168,24 @@ class Variance:
 
 class HestonModel(Diffusion):
     title = "Heston"
-    steps_per_year = 36
+    steps_per_year = 36  # the error is of first order in the step, and the cost linear in the count
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         super().__init__(asset, curves)
-        self._years: list[float] = []
+        self._step_years: list[float] = []
         self.variance = Variance(asset.name, curves, self.measure)
         self.spot_driver = self.variance.drivers[1]
+
+    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
+        self._step_years.append(step.years)
+        move = self.variance.advance(step, shocks[self.variance.drivers[0]])
+        return move._replace(drift=move.drift - move.variance * (self.measure / 2))
 
     def drivers(self) -> list[Driver]:
         return self.variance.drivers
 
     def usual_vol(self, known: Known) -> float:
-        keys = (f"{self.asset.vol.key}.{name}" for name in ("v0", "theta"))
-        return math.sqrt(max(known.inputs[key] for key in keys))
+        return math.sqrt(max(known.inputs[key] for key in HestonSpec(self.asset.name).variances))
 
     def undefined_greeks(self, known: Known) -> Iterable[str]:
         return self.variance.undefined_greeks(known)
@@ -141,9 +194,4 @@ class HestonModel(Diffusion):
         return self.variance.state()
 
     def skewed(self, depth: Node, variance: Node, move: Node, side: int, index: int) -> Node:
-        return self.variance.skewed(depth, variance, move, side, self._years[index])
-
-    def advance(self, step: Step, shocks: Mapping[Driver, Node]) -> Move:
-        self._years.append(step.years)
-        move = self.variance.advance(step, shocks[self.variance.drivers[0]])
-        return move._replace(drift=move.drift - move.variance * (self.measure / 2))
+        return self.variance.skewed(depth, variance, move, side, self._step_years[index])

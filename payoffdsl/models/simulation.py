@@ -1,9 +1,19 @@
-"""Steps all the models over one time grid. A new model is chosen in `_model_of`."""
+"""Steps all of a product's models over one time grid, and gives each level as a formula of normals.
+
+Step k has one normal z[k, c] for each driver c. The ray is the direction with a weight w[k] for
+each step and a component d[c] for each driver, both of length 1. A path's position on it is
+
+    position = Σ w[k] d[c] z[k, c],
+
+which is standard normal. Each level is given on the path itself, and as a function of the distance
+by which the path is moved along the ray.
+"""
 
 from __future__ import annotations
 
 import datetime
 import functools
+import pkgutil
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
@@ -15,50 +25,38 @@ from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import LEVEL, PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder, rewrite, substitute
-from payoffdsl.market.curves import YEAR, Curves, Step
-from payoffdsl.market.records import Asset, Heston, Surface
+from payoffdsl.market.curves import Curves, Step
 from payoffdsl.market.setting import Setting
-from payoffdsl.models import grid, replay_points
+from payoffdsl.models import replay_points
 from payoffdsl.models.asset_paths import AssetPath
-from payoffdsl.models.diffusion import BlackScholes, Diffusion, Driver
+from payoffdsl.models.diffusion import Diffusion, Driver
+from payoffdsl.models.discounts import discount_on_path, discount_on_ray
 from payoffdsl.models.drivers import Drivers, Shocks
-from payoffdsl.models.grid import Demand
-from payoffdsl.models.heston import HestonModel
-from payoffdsl.models.levels import Extreme, Level, Track, unmoved_level
+from payoffdsl.models.levels import Extreme, Level, unmoved_level
 from payoffdsl.models.motion import Increment, Motion
 from payoffdsl.models.rate_model import RateModel
 from payoffdsl.models.rate_paths import RatePath
 from payoffdsl.models.rate_setup import rate_models
 from payoffdsl.models.ray import Ray, strike_time, time_weights
 from payoffdsl.models.replay_points import Points, Sampler
-from payoffdsl.models.transforms import AssetTransform, Moment, Resolution, Transform
+from payoffdsl.models.time_steps import StepPlanner, times_read
+from payoffdsl.models.transforms import AssetTransform, Resolution
 
+# A day may use the interpolant of an anchor whose time is within this fraction of its own. A
+# larger one makes a smaller kernel, and a larger miss along the ray.
 _SHARING = 0.3
-_RATE_POINTS, _FINER_RATE_POINTS = (
-    (-3.0, -1.4, 0.0, 1.4, 3.0),
-    (-4.0, -2.4, -1.1, 0.0, 1.1, 2.4, 4.0),
-)
+# The replay points of models of rates. Each costs a run of the model, and few paths lie beyond.
+_RATE_POINTS = (-3.0, -1.4, 0.0, 1.4, 3.0)
+_FINER_RATE_POINTS = (-4.0, -2.4, -1.1, 0.0, 1.1, 2.4, 4.0)
 _LEAST_REACH = 0.05  # an underlying that the ray moves less than this is not solved along it
-
-
-def _model_of(asset: Asset) -> type[Diffusion]:
-    if not isinstance(asset.vol, Surface):
-        return HestonModel if isinstance(asset.vol, Heston) else BlackScholes
-    # The fits need parts of SciPy that are slow to load.
-    if asset.stochastic:
-        from payoffdsl.models.local_stochastic import LocalStochasticVol
-
-        return LocalStochasticVol
-    from payoffdsl.models.local_vol import LocalVol
-
-    return LocalVol
+_LEAST_UNIFORM = 1e-15  # keeps the log finite where the normal distribution rounds to 0
 
 
 class Simulation:
     """Normal number `step × width + column` drives that column in that step.
 
-    One more number, `position`, says where on the ray the path lies: the sum of the normals,
-    weighted by the ray's weights in time and by the drivers' direction.
+    The drivers take the first columns. If a level is watched between closes, as many columns again
+    draw the bridges. One more number, after the last step's, is the `position`.
     """
 
     def __init__(
@@ -72,128 +70,99 @@ class Simulation:
         sampler: Sampler,
         coarser: Simulation | None = None,
     ) -> None:
-        """Beside a `coarser` one it is twice as fine, and splits each of that one's steps."""
+        """It serves the levels that the `roots` read. `steps` a year are the user's, if any.
+
+        Beside a `coarser` one it is twice as fine, and splits each of that one's steps.
+        """
         self.graph = graph
         self.setting = setting
         self.curves = curves = Curves(graph, setting)
-        self.models = {a.name: _model_of(a)(a, curves) for a in setting.assets}
+
+        # What the product reads.
         needed = postorder(roots, lambda node: node.flags & RANDOM)
         self.watches = [node for node in needed if node.op == Op.EXTREME]
-        times = self._times_read(needed)
+        read = times_read(needed, curves)
         decided = tuple(sorted({curves.time(day) for day in decisions}))
         self.resolution = Resolution(
-            max(times), decided, steps, sampler, bool(self.watches), coarser is not None
+            max(read), decided, steps, sampler, bool(self.watches), coarser is not None
         )
-        self.rates = rate_models(needed, curves, self.resolution, facts)
-        self.rate_paths = {x.name: RatePath(x, self.rates[x.currency]) for x in setting.floating}
-        drivers = [driver for model in self.models.values() for driver in model.drivers()]
-        drivers += [driver for model in self.rates.values() for driver in model.drivers]
-        if not any(driver.on_ray for driver in drivers):  # the ray needs something to move
-            drivers.append(Driver("", graph.zero, on_ray=True, weight=0.0))
-        self.drivers = Drivers(drivers, curves, facts)
-        self.width = len(drivers) * (2 if self.watches else 1)
-        limits.PATH_NUMBERS.check(len(times) * self.width)
-        self._check_steps()
-        self.transforms = {
-            name: x.transform(self.resolution, facts) for name, x in self.models.items()
+
+        # The models and their drivers.
+        self.models: dict[str, Diffusion] = {
+            asset.name: pkgutil.resolve_name(asset.spec.dynamics)(asset, curves)
+            for asset in setting.assets
         }
-        self.steps = self._grid(times, coarser)
+        self.rates = rate_models(needed, curves, self.resolution, facts)
+        self.rate_paths = {
+            rate.name: RatePath(rate, self.rates[rate.currency]) for rate in setting.floating
+        }
+        self.drivers = Drivers(self._all_drivers(), curves, facts)
+        self.width = len(self.drivers.all) * (2 if self.watches else 1)
+        limits.PATH_NUMBERS.check(len(read) * self.width)
+
+        # The time steps and the ray.
+        self._planner = StepPlanner(
+            curves, self.resolution, self.models, [*self.rates.values()], self.watches, self.width
+        )
+        self._planner.check_long_steps()
+        self.transforms = {
+            name: model.transform(self.resolution, facts) for name, model in self.models.items()
+        }
+        self.steps: list[Step]
+        if coarser:
+            self.steps = self._planner.finer_steps(read, self.transforms.values(), coarser.steps)
+        else:
+            self.steps = self._planner.steps(read, self.transforms.values())
+        self._steps_until = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
-        start = coarser.ray.start if coarser else strike_time(needed, curves)
-        self.ray: Ray = self._ray(times, start, coarser)
+        self.ray: Ray = self._ray(read, needed, coarser)
+
+        # The paths.
         self.levels: dict[Node, Level | Extreme] = {}
-        self._choose_points = functools.partial(self._replay_points, facts, sampler, coarser)
         self.asset_paths: dict[str, AssetPath] = {}
         self._states: dict[float, dict[str, Node | None]] = defaultdict(dict)
+        self._choose_points = functools.partial(self._replay_points, facts, sampler, coarser)
         self._run()
         # Underlyings that rise along the ray, and those of them that never stand still on it.
-        self.rising, self.solvable = facts.ask("ray", self._assets_on_ray)
+        self.rising, self.solvable = facts.ask("ray", self._underlyings_on_ray)
 
     @property
     def is_stepped(self) -> bool:
         """Whether a model, or a watch, has an error of the first order in the step."""
-        models = any(model.steps_per_year for model in self.models.values())
-        return (
-            models or any(x.drivers for x in self.rates.values()) or not self._are_watches_exact()
-        )
+        return self._planner.is_stepped
 
     @property
     def is_exact(self) -> bool:
         """Whether a finer simulation would give the same."""
-        return not self.is_stepped and all(
-            type(x) is AssetTransform for x in self.transforms.values()
-        )
+        are_plain = all(type(transform) is AssetTransform for transform in self.transforms.values())
+        return are_plain and not self.is_stepped
 
     @property
     def steps_taken(self) -> int:
-        long_steps = max(
-            (len(transform.edges) - 1 for transform in self.transforms.values()), default=1
-        )
-        return len(self.steps) if self.is_stepped else long_steps
+        """The steps that its error depends on: the time steps, or else the most long steps."""
+        if self.is_stepped:
+            return len(self.steps)
+        return max((len(transform.edges) - 1 for transform in self.transforms.values()), default=1)
 
-    def _are_watches_exact(self) -> bool:
-        """At any step: one extreme of one level, under Black-Scholes."""
-        kinds = {(node.args[0], node.value.side) for node in self.watches}
-        return len(kinds) < 2 and all(
-            x.op == Op.LEVEL
-            and isinstance(model := self.models[x.value[0]], BlackScholes)
-            and not model.asset.decrement_points
-            for x, _ in kinds
-        )
+    def _all_drivers(self) -> list[Driver]:
+        drivers = [driver for model in self.models.values() for driver in model.drivers()]
+        drivers += [driver for model in self.rates.values() for driver in model.drivers]
+        if not any(driver.on_ray for driver in drivers):  # the ray needs something to move
+            drivers.append(Driver("", self.graph.zero, on_ray=True, weight=0.0))
+        return drivers
 
-    def _times_read(self, needed: Iterable[Node]) -> set[float]:
-        days: set[datetime.date] = set()
-        for node in needed:
-            if node.op == Op.EXTREME:
-                days.update(node.value[:2])
-            elif node.op == Op.LEVEL and node.value[1]:
-                days.add(node.value[1])
-            elif node.op == Op.DISCOUNT and self.setting.currency in (
-                *self.setting.hull_white,
-                *dict(self.setting.lmm),
-            ):
-                days.add(node.value)
-        return {self.curves.time(day) for day in days} - {0.0} or {1.0}
-
-    def _check_steps(self) -> None:
-        """Before a transform sets about making them."""
-        if any(isinstance(x.vol, Surface) or x.decrement_points for x in self.setting.assets):
-            years = self.resolution.horizon / YEAR
-            limits.PATH_NUMBERS.check((self.resolution.steps or 0) * years * self.width)
-
-    def _grid(self, read: set[float], coarser: Simulation | None) -> list[Step]:
-        models, steps, horizon = self.models.values(), self.resolution.steps, max(read)
-        extra = [time for transform in self.transforms.values() for time in transform.edges]
-        extra += [time for model in self.rates.values() for time in model.anchors]
-        if self.width > 1 or self.setting.quantos:
-            extra += [time for model in models for time in model.key_times()]
-        extra += [time for _, x in self.setting.quantos for time in self.curves.times(x.vol)]
-        if self.watches:
-            extra += [time for model in models for time in model.cash.dividends]
-        times = read | {time for time in extra if time < horizon}
-        if coarser:
-            parts = 2 if self.is_stepped else 1
-            is_split = self.models or any(x.steps_per_year for x in self.rates.values())
-            cuts = (x for step in coarser.steps for x in step.cut(parts if is_split else 1))
-            return grid.between([*times, *cuts])
-        early = max((model.steps_per_year for model in models), default=0)
-        demands = [
-            Demand(0, horizon, steps or x.steps_per_year)
-            for x in self.rates.values()
-            if x.steps_per_year
-        ]
-        if self.watches:
-            is_exact = self._are_watches_exact()
-            demands += grid.watch_demands(self.watches, self.curves, is_exact, early > 0, steps)
-        return grid.cut(times, demands, early and (steps or early), self.width)
-
-    def _ray(self, read: set[float], start: float, coarser: Simulation | None) -> Ray:
+    def _ray(self, read: set[float], needed: Sequence[Node], coarser: Simulation | None) -> Ray:
+        """A finer simulation keeps the coarser one's direction, so that their paths are alike."""
         knots = frozenset(step.end for step in self.steps) if self.watches else frozenset(read)
-        weights = time_weights(self.steps, coarser.ray.knots if coarser else knots, start)
         fineness = max([1, *(transform.fineness for transform in self.transforms.values())])
-        sharing = _SHARING / fineness / (2 if coarser else 1)
-        points = _FINER_RATE_POINTS if coarser else _RATE_POINTS
-        return Ray(start, knots, weights, self.position, sharing, points)
+        sharing = _SHARING / fineness
+        if coarser:
+            start = coarser.ray.start
+            weights = time_weights(self.steps, coarser.ray.knots, start)
+            return Ray(start, knots, weights, self.position, sharing / 2, _FINER_RATE_POINTS)
+        start = strike_time(needed, self.curves)
+        weights = time_weights(self.steps, knots, start)
+        return Ray(start, knots, weights, self.position, sharing, _RATE_POINTS)
 
     def _replay_points(
         self,
@@ -203,6 +172,7 @@ class Simulation:
         name: str,
         coordinates: Callable[[], Sequence[Node]],
     ) -> Points:
+        """Chooses one asset's replay points, by trying its `coordinates` along the ray."""
         if coarser:
             return replay_points.finer_points(coarser.asset_paths[name].replay_points)
         sample = sampler(coordinates())
@@ -218,39 +188,41 @@ class Simulation:
         # A ladder or a bump keeps its market's points, and so its kernel.
         return facts.ask(("points", name), lambda known: choose(known.root))
 
-    def _assets_on_ray(self, known: Known) -> tuple[frozenset[str], frozenset[str]]:
+    def _underlyings_on_ray(self, known: Known) -> tuple[frozenset[str], frozenset[str]]:
+        models: dict[str, Diffusion | RateModel] = dict(self.models)
         reaches = self.drivers.ray(known)[1]
-        reaches |= {x.name: reaches.get(x.currency, 0.0) for x in self.setting.floating}
-        rising = frozenset(x for x in (*self.models, *self.rate_paths) if reaches[x] > _LEAST_REACH)
-        moving: dict[str, Diffusion | RateModel] = {**self.models}
-        moving |= {name: x.model for name, x in self.rate_paths.items()}
-        return rising, frozenset(name for name in rising if not moving[name].is_still(known))
+        for name, path in self.rate_paths.items():
+            models[name] = path.model
+            reaches[name] = reaches.get(path.model.currency, 0.0)
+        rising = frozenset(name for name in models if reaches[name] > _LEAST_REACH)
+        return rising, frozenset(name for name in rising if not models[name].is_still(known))
 
-    def _normals(self, index: int, first: int) -> list[Node]:
-        start = index * self.width + first
-        return [
-            self.graph.leaf(Op.NORMAL, start + column) for column in range(len(self.drivers.all))
-        ]
+    def _normals(self, index: int, first_column: int = 0) -> list[Node]:
+        """One for each driver, in step `index`."""
+        start = index * self.width + first_column
+        columns = range(len(self.drivers.all))
+        return [self.graph.leaf(Op.NORMAL, start + column) for column in columns]
 
     @functools.cached_property
     def summed_position(self) -> Node:
         """`position` as a formula of the normals, since the search moves those alone."""
         return self.graph.total(
-            self.graph.dot(self.drivers.direction, self._normals(index, 0)) * weight
+            self.graph.dot(self.drivers.direction, self._normals(index)) * weight
             for index, weight in enumerate(self.ray.weights)
         )
 
     def _run(self) -> None:
+        """Rates go first, since an asset earns them."""
         reaches = self.drivers.mixed(self.drivers.direction)
-        normals = [self._normals(index, 0) for index in range(len(self.steps))]
+        normals = [self._normals(index) for index in range(len(self.steps))]
         shocks = [Shocks(self.drivers, *pair) for pair in zip(self.steps, normals, strict=True)]
         for rates in self.rates.values():
             reach = reaches[rates.drivers[0]] if rates.on_ray else self.graph.zero
             rates.run(self.steps, shocks, self.ray, reach)
         for name, model in self.models.items():
             increments = []
-            for step, each in zip(self.steps, shocks, strict=True):
-                increments.append(self._increment(model, step, each))
+            for step, step_shocks in zip(self.steps, shocks, strict=True):
+                increments.append(self._increment(model, step, step_shocks))
                 if state := model.hidden_state():
                     self._states[step.end][f"vol of {name}"] = state
             driver = model.spot_driver
@@ -260,11 +232,12 @@ class Simulation:
             self.asset_paths[name] = AssetPath(
                 self.transforms[name], self.ray, motion, decisions, choose
             )
-        self._index = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
 
     def _increment(self, model: Diffusion, step: Step, shocks: Shocks) -> Increment:
+        """The model's own move, with the drifts from a quanto, the carry and random rates."""
         move = model.advance(step, shocks)
-        earned = rate_slope = self.graph.zero
+        earned = self.graph.zero
+        rate_slope = self.graph.zero
         if rates := self.rates.get(model.asset.currency or self.setting.currency):
             earned = rates.earned(step.end) - rates.earned(step.start)
             if rates.on_ray:
@@ -277,9 +250,10 @@ class Simulation:
         return Increment(step, drift, move.vol, move.variance, rate_slope)
 
     def steps_until(self, day: datetime.date) -> int:
-        return self._index[self.curves.time(day)]
+        return self._steps_until[self.curves.time(day)]
 
     def level(self, leaf: Node) -> Level | Extreme:
+        """What the models say of a `level` leaf."""
         if leaf not in self.levels:
             name, day = leaf.value
             if name in self.asset_paths:
@@ -289,11 +263,12 @@ class Simulation:
         return self.levels[leaf]
 
     def moved(self, formula: Node, distance: Node) -> Node:
-        """As it would be, were the path that much further along the ray."""
-        found = leaves([formula], Op.LEVEL, LEVEL)
-        return substitute(
-            [formula], {x: self.level(x).moved(distance).exp() for x in found}, LEVEL
-        )[0]
+        """The formula as it would be, were the path that much further along the ray."""
+        levels = {
+            leaf: self.level(leaf).moved(distance).exp()
+            for leaf in leaves([formula], Op.LEVEL, LEVEL)
+        }
+        return substitute([formula], levels, LEVEL)[0]
 
     def leaf(self, level: Level | Extreme, kind: str) -> Node:
         """A leaf for a level that is not a close on one of the product's dates."""
@@ -306,62 +281,57 @@ class Simulation:
     def hidden_states(self, day: datetime.date) -> list[Node]:
         """All that the models' future depends on at that close, besides the levels."""
         time = self.curves.time(day)
+        if not time:
+            return []
         states = dict(self._states.get(time, {}))
-        models = [model for model in self.rates.values() if time]
-        read = {rate.currency for rate in self.setting.floating}
-        states |= {
-            f"{x.currency} rate": x.hidden_state(time) for x in models if x.currency not in read
-        }
-        found = [unmoved_level(name, time, x) for name, x in states.items() if x]
-        found += [RatePath(rate, x).level(time) for x in models for rate in x.state_rates()]
-        return [self.leaf(level, "state").log() for level in found]
+        with_underlyings = {rate.currency for rate in self.setting.floating}
+        for currency, model in self.rates.items():
+            if currency not in with_underlyings:
+                states[f"{currency} rate"] = model.hidden_state(time)
+        levels = [unmoved_level(name, time, state) for name, state in states.items() if state]
+        for model in self.rates.values():
+            levels += [RatePath(rate, model).level(time) for rate in model.state_rates()]
+        return [self.leaf(level, "state").log() for level in levels]
 
     def time_of(self, leaf: Node) -> float:
         """When a level or a normal becomes known."""
-        is_normal = leaf.op == Op.NORMAL
-        return self.steps[leaf.value // self.width].end if is_normal else self.level(leaf).time
+        if leaf.op == Op.NORMAL:
+            end: float = self.steps[leaf.value // self.width].end
+            return end
+        return self.level(leaf).time
 
     def bridge_draw(self, name: str, index: int, side: int) -> Node:
-        """An exponential number. Underlyings' draws are correlated as their spots are."""
-        shocks = self.drivers.mixed(self._normals(index, len(self.drivers.all)))
-        own = self.graph.total(shocks[d] * d.share for d in self.models[name].drivers())
-        return -normal.cdf(own * -side).max(1e-15).log()
+        """An exponential number, for the extreme of an asset's bridge in step `index`.
 
-    def _log_discount(self, time: float) -> Node:
-        """On today's curve."""
-        exponent = self.curves.accrued(self.curves.rates[self.setting.currency], 0, time)
-        if self.setting.has_spread:
-            exponent += self.curves.quote("funding_spread") * (time / YEAR)
-        return -exponent
-
-    def _discount(self, day: datetime.date) -> Node:
-        time, model = self.curves.time(day), self.rates.get(self.setting.currency)
-        return (self._log_discount(time) - (model.earned(time) if model else 0)).exp()
+        Assets' draws are correlated as their spots are, and the two sides' draws are opposed.
+        """
+        shocks = self.drivers.mixed(self._normals(index, first_column=len(self.drivers.all)))
+        drivers = self.models[name].drivers()
+        shock = self.graph.total(shocks[driver] * driver.share for driver in drivers)
+        return -normal.cdf(shock * -side).max(_LEAST_UNIFORM).log()
 
     @property
     def moves_discounts(self) -> bool:
+        """Whether the ray moves the rates of the product's currency."""
         return self.setting.currency in self.rates and self.rates[self.setting.currency].on_ray
 
     def discount_level(self, day: datetime.date) -> Node:
         """The discount factor, as a level that the ray moves."""
-        time, model = self.curves.time(day), self.rates[self.setting.currency]
+        time = self.curves.time(day)
         if not time:
             return self.graph.one
-
-        def track() -> Track:
-            base, slope, interpolant, _ = model.earned_track(time)
-            return Track(self._log_discount(time) - base, -slope, interpolant)
-
-        log = self._discount(day).log()
-        transform = Transform(f"{model.currency} discount")
-        return self.leaf(Level(transform, Moment(0, time), lambda: log, True, track), "discount")
+        level = discount_on_ray(self.curves, self.rates[self.setting.currency], time)
+        return self.leaf(level, "discount")
 
     def realised(self, roots: Sequence[Node]) -> list[Node]:
-        """With every level and discount factor replaced by its formula."""
+        """These formulas, with every level and discount factor replaced by its own."""
+        rates = self.rates.get(self.setting.currency)
 
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
             if node.op == Op.LEVEL:
                 return self.level(node).log.exp()
-            return self._discount(node.value) if node.op == Op.DISCOUNT else None
+            if node.op == Op.DISCOUNT:
+                return discount_on_path(self.curves, rates, self.curves.time(node.value))
+            return None
 
         return rewrite(roots, rule, lambda node: node.flags & PLACEHOLDER)

@@ -1,4 +1,4 @@
-"""About a market alone."""
+"""The commands that need a market and no product."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import payoffdsl
 from payoffdsl.answers.answer import Answer
 from payoffdsl.cli.options import currency_option, with_market
 from payoffdsl.cli.output import answers
+from payoffdsl.market.specs.registry import rate_calibrations
 
 
 @click.command()
@@ -20,7 +21,7 @@ from payoffdsl.cli.output import answers
 @currency_option
 @click.option(
     "--model",
-    type=click.Choice(["heston", "hull_white", "lmm"]),
+    type=click.Choice(["heston", *rate_calibrations()]),
     help="[default: heston, unless the market has vols of rates alone]",
 )
 def calibrate(
@@ -30,10 +31,11 @@ def calibrate(
     from payoffdsl.inputs.markets import data_of
     from payoffdsl.market.alone import with_surfaces
 
-    is_for_rates = data_of(market).rate_options and not (
-        underlying or with_surfaces(data_of(market))
-    )
-    if model == "heston" or not (model or is_for_rates):
+    data = data_of(market)
+    has_rate_vols_alone = data.rate_options and not with_surfaces(data)
+    if model is None and (underlying or not has_rate_vols_alone):
+        model = "heston"
+    if model == "heston":
         return payoffdsl.calibrate(market, underlying, currency=currency)
     return payoffdsl.calibrate_rates(market, model, currency=currency)
 
@@ -50,9 +52,9 @@ def calibrate(
 )
 def surface(picture: Path | None, **arguments: Any) -> Answer:
     """Each quoted vol beside the fitted local volatility's, as a table and a picture."""
-    found = payoffdsl.surface(**arguments)
+    fit = payoffdsl.surface(**arguments)
     if picture:
-        found.to_picture(picture)
+        fit.to_picture(picture)
     hint = "To draw the smiles and the local vol, add --picture smiles.png"
     click.echo(f"Wrote {picture}" if picture else hint, err=True)
-    return found
+    return fit

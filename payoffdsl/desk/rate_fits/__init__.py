@@ -1,0 +1,1 @@
+"""Fits of models of rates to caplets and swaptions. The spec of a model names its `fit`."""
