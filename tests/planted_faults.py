@@ -56,7 +56,7 @@ FAULTS = [
     ("desk/pnl", "move * move / 2", "move * move", "following"),
     ("analysis/barriers", "~holds if self.holds else holds", "holds", "following"),
     ("analysis/coupons", "(size, size / period)", "(size, size * period)", "quotes"),
-    ("sampling/coupling", "(end - time) * (1 - share)", "(end - time)", "following"),
+    ("sampling/coupling", "(end - time) * (1 - fraction)", "(end - time)", "following"),
 ]  # fmt: skip
 
 

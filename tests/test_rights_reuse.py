@@ -10,7 +10,7 @@ from payoffdsl.base.recent import RecentFits
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import compiler_of
-from payoffdsl.rights import policy, training_paths
+from payoffdsl.rights import policy, training_formulas, training_paths
 
 
 def callable_note():

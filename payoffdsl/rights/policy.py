@@ -22,22 +22,29 @@ from payoffdsl.rights.rules import Edge, Flag, Rule, edges_of, folded, shape_of
 from payoffdsl.rights.training import Training, rough_prices, trained
 from payoffdsl.rights.training_formulas import TrainingFormulas
 
-_RECENT = RecentFits[Training](32)
+_RECENT = RecentFits[Training](32)  # enough for a ladder's rungs; a training holds no paths
+# A bump of these inputs holds the rules. No rule depends on today's spot, and `solve` fits again
+# only once it has moved a term.
 _HELD_FOR = ("delta.", "term.")
 
 
 def _widths(decisions: Sequence[Decision]) -> list[int]:
+    """How many features each has."""
     return [len(decision.features) for decision in decisions]
 
 
 def _given(known: Known) -> frozenset[tuple[str, Number]]:
     """The terms, fixings and quotes, without the inputs that only steer the estimate."""
-    return frozenset(x for x in known.inputs.items() if not x[0].startswith(("ray.", "scale.")))
+    steering = ("ray.", "scale.")
+    return frozenset((key, x) for key, x in known.inputs.items() if not key.startswith(steering))
 
 
 class Policy:
-    """The rules' numbers are inputs of the kernel, with no sensitivity: at the best rule, its own
-    movement has no first-order effect."""
+    """The rules of all a product's decisions, as conditions in its graph.
+
+    The rules' numbers are inputs of the kernel, with no sensitivity: at the best rule, its own
+    movement has no first-order effect. A kernel is reused while the rules keep their shapes.
+    """
 
     def __init__(
         self,
@@ -47,10 +54,13 @@ class Policy:
         identity: Hashable,
         coarser: Policy | None = None,
     ) -> None:
-        """`identity` is equal for equal products and settings, whose trainings are shared."""
-        self.decisions, self.payoff, self.simulation = decisions, payoff, simulation
+        """`identity` is equal for equal products and settings, whose trainings are shared.
+        `coarser` is the same product's policy on fewer time steps, whose rules serve here too."""
+        self.decisions = decisions
+        self.payoff = payoff
+        self.simulation = simulation
         self.identity: Hashable = identity, len(simulation.steps), *_widths(decisions)
-        is_alike = coarser and _widths(coarser.decisions) == _widths(decisions)
+        is_alike = coarser is not None and _widths(coarser.decisions) == _widths(decisions)
         self._coarser = coarser if is_alike else None
         self._formulas = None
         if decisions and not is_alike:
@@ -78,6 +88,7 @@ class Policy:
         return [level.value[0] for level in self.decisions[-1].right.choice.args]
 
     def training(self, known: Known) -> Training:
+        """The rules for these inputs, which are fitted when first asked for."""
         if self._coarser:
             return self._coarser.training(known)
         if self._formulas is None:
@@ -91,7 +102,6 @@ class Policy:
         start = self.training(known.origin) if known.origin else None
         if start and known.origin:
             moved = {key for key, _ in _given(known.origin) - _given(known)}
-            # No rule depends on today's spot, and `solve` refits only once it has moved a term.
             if not moved or (known.is_bumped and all(x.startswith(_HELD_FOR) for x in moved)):
                 return start
         initials = self.initials(known)
@@ -104,31 +114,38 @@ class Policy:
         A fixing that no rule reads, such as today's close in a ladder, is left out.
         """
         unread = self.payoff.fixings.keys() - formulas.inputs
-        numbers = frozenset(x for x in _given(known) if x[0] not in unread)
-        return numbers, known.is_bumped, known.origin and self._lineage(known.origin, formulas)
+        numbers = frozenset((key, x) for key, x in _given(known) if key not in unread)
+        earlier = self._lineage(known.origin, formulas) if known.origin else None
+        return numbers, known.is_bumped, earlier
 
     def rough_prices(self, known: Known, beside: Known) -> tuple[float, float]:
-        """For two sets of terms, under rules for the first. They need no kernel."""
+        """Prices for two sets of terms, under quick rules for the first. They need no kernel."""
         assert self._formulas is not None
         with one_blas_thread():
             return rough_prices(self._formulas, known, beside, self.initials(known))
 
     def derive(self, known: Known) -> Derivation:
+        """The values of the leaves that `_written` made, in the same order."""
         edges = [edge for rule in self.training(known).rules for edge in edges_of(rule)]
         values = np.concatenate([part for edge in edges for part in (edge.numbers, edge.weights)])
         return Derivation(values, lambda: np.zeros((len(values), 0)), np.zeros((0, 0)), [])
 
     def _leaves(self, count: int) -> list[Node]:
+        """Leaves for the next so many rows of `derive`."""
         self._rows += count
         rows = range(self._rows - count, self._rows)
         return [self.payoff.graph.leaf(Op.KNOWN, Derived(self, row)) for row in rows]
 
     def _written(self, rule: Rule, decision: Decision) -> Node:
-        graph, features = self.payoff.graph, self.applied(decision.features)
+        """The rule as a condition in the graph."""
+        graph = self.payoff.graph
+        features = self.applied(decision.features)
         tests: dict[Edge, Node] = {}
         for edge in edges_of(rule):
-            numbers, weights = self._leaves(len(edge.numbers)), self._leaves(len(edge.weights))
+            numbers = self._leaves(len(edge.numbers))
+            weights = self._leaves(len(edge.weights))
             index = graph.dot(weights, [graph.one, *edge.basis.terms(features, numbers)])
+            # An index that is marked as rising along the ray has one root, and needs no search.
             test = (graph.make(Op.RISING, index * edge.trend) if edge.trend else index) >= 0
             graph.origins[test] = Origin(decision.right.written.span, decision.right.day)
             tests[edge] = ~test if edge.trend < 0 else test
@@ -142,7 +159,7 @@ class Policy:
         return condition
 
     def applied(self, roots: Sequence[Node]) -> list[Node]:
-        """A right that changes no payment is left unused."""
+        """The formulas with a rule for each choice. A right that changes no payment is not used."""
 
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
             return self._conditions.get(node, node.graph.false) if node.op == Op.CHOICE else None

@@ -1,4 +1,13 @@
-"""The mean gain from exercising, as a smooth function of one index."""
+"""The mean gain from exercising, as a smooth function of one index.
+
+The paths are put into equal bins of the index. Bin b has a count n_b, a mean gain y_b and a
+variance v_b of one path's gain. The smoothed means f are those of Whittaker (1923), which minimise
+
+    Σ w_b (y_b − f_b)² + λ mean(w) Σ (Δ³f)_b²,    with w_b = n_b / v_b,
+
+so a parabola is left as it is. The penalty λ is chosen by generalised cross-validation (Craven and
+Wahba, 1979): it minimises Σ w_b (y_b − f_b)² / (occupied bins − 1.2 × degrees of freedom)².
+"""
 
 from __future__ import annotations
 
@@ -8,83 +17,138 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 
-_BINS, _REACH = 80, 4.2
-_DIFFERENCES = np.diff(np.eye(_BINS), 3, axis=0)
-_ROUGHNESS = _DIFFERENCES.T @ _DIFFERENCES
-_NEIGHBOURS = np.exp(-0.5 * (np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / 2.5) ** 2)
-_PENALTIES = 10.0 ** np.arange(-3, 5.1, 0.25)
+_BINS = 80  # more would resolve a sharper corner, but smoothing costs the cube of this
+_REACH = 4.2  # deviations each way that the bins cover; wilder paths fall in the end bins
+_SORTED_PATHS = 2048  # enough to measure a spread to a few percent, and quick to sort
+_DECILES_APART = 2.56  # deviations between the first and the last decile of a normal
+_TINY = 1e-12  # keeps a constant index from being divided by zero
+
+_NEIGHBOURHOOD = 2.5  # bins over which a variance is pooled: wider is steadier, but less local
+# A few rare losses can hide from a sparse bin, so each is taken to have this many usual paths.
+_USUAL_PATHS = 20
+_MOST_PRECISION = 50  # times the usual, so that bins with no noise do not take over the fit
+_EMPTY_COUNT = 1e-3  # an empty bin needs some weight, since the smoother divides by it
+
+_PENALTIES = 10.0 ** np.arange(-3, 5.1, 0.25)  # λ, from following each bin to nearly a parabola
+_FREEDOM_COST = 1.2  # plain cross-validation has 1, and now and then smooths far too little
+_LEAST_RESIDUAL_FREEDOM = 4  # with less, the score says nothing
+
+_THIRD_DIFFERENCES = np.diff(np.eye(_BINS), 3, axis=0)
+_ROUGHNESS = _THIRD_DIFFERENCES.T @ _THIRD_DIFFERENCES
+_BINS_APART = np.subtract.outer(np.arange(_BINS), np.arange(_BINS))
+_NEIGHBOURS = np.exp(-0.5 * (_BINS_APART / _NEIGHBOURHOOD) ** 2)
 
 
-def centre_and_spread(index: Array) -> tuple[float, float]:
-    """Of its bulk, since an index may run wild where there are few paths."""
-    ranked = np.sort(index[:2048])
-    low, middle, high = (ranked[int(share * len(ranked))] for share in (0.1, 0.5, 0.9))
-    return float(middle), float((high - low) / 2.56 or index.std()) + 1e-12
+def spread_of(index: Array) -> float:
+    """The standard deviation of an index's bulk, since it may run wild where paths are few."""
+    return _centre_and_spread(index)[1]
+
+
+def _centre_and_spread(index: Array) -> tuple[float, float]:
+    ranked = np.sort(index[:_SORTED_PATHS])
+    low, middle, high = (ranked[int(fraction * len(ranked))] for fraction in (0.1, 0.5, 0.9))
+    return float(middle), float((high - low) / _DECILES_APART or index.std()) + _TINY
+
+
+def _pooled_variances(counts: Array, scatter: Array, squares: Array, paths: int) -> Array:
+    """v_b, from each bin's sum of squared gains about its mean (`scatter`) and about zero."""
+    # The last two terms stand in for the noise when the gains have none, or are all zero.
+    usual = scatter.sum() / paths + 1e-10 * squares.sum() / paths + 1e-200
+    pooled = (_NEIGHBOURS @ scatter + _USUAL_PATHS * usual) / (_NEIGHBOURS @ counts + _USUAL_PATHS)
+    return np.asarray(pooled + usual / _MOST_PRECISION)
+
+
+def _smoothed(means: Array, counts: Array, variances: Array) -> Array:
+    """f, at the best λ. In the roughness's eigenvectors each λ only shrinks the components."""
+    # Not SciPy's: it has no Whittaker smoother before 1.18, and `make_smoothing_spline` chooses its
+    # penalty in Python loops, many times slower than this. A fit comes here a thousand times.
+    root_weights = np.sqrt((counts + _EMPTY_COUNT) / variances)
+    scaled = _ROUGHNESS / np.outer(root_weights, root_weights) * np.mean(root_weights**2)
+    roughnesses, shapes = np.linalg.eigh(scaled)
+    components = shapes.T @ (means * root_weights)
+    shrinkages = 1 / (1 + np.outer(_PENALTIES, roughnesses.clip(0)))  # a row for each λ
+    residuals = ((1 - shrinkages) ** 2) @ components**2
+    freedom = (counts > 0).sum() - _FREEDOM_COST * shrinkages.sum(axis=1)
+    scores = residuals / freedom.clip(_LEAST_RESIDUAL_FREEDOM) ** 2
+    best = np.argmin(np.where(freedom > _LEAST_RESIDUAL_FREEDOM, scores, np.inf))
+    return np.asarray(shapes @ (shrinkages[best] * components) / root_weights)
+
+
+class ExerciseRange(NamedTuple):
+    """Exercise between two values of an index, or else outside them. Either may be infinite."""
+
+    gain: float  # the total over the paths
+    low: float
+    high: float
+    is_inside: bool
 
 
 class Profile(NamedTuple):
-    points: Array
+    """The smoothed gain, with an entry for each bin."""
+
+    points: Array  # the index at the bin's middle
     counts: Array
     means: Array
     variances: Array  # of one path's gain
 
     @staticmethod
     def of(index: Array, gains: Array) -> Profile:
-        """Whittaker's smoother on bins, by generalised cross-validation."""
-        middle, spread = centre_and_spread(index)
+        middle, spread = _centre_and_spread(index)
         low = max(float(index.min()), middle - _REACH * spread)
-        width = (min(float(index.max()), middle + _REACH * spread) - low) / _BINS + 1e-12
+        high = min(float(index.max()), middle + _REACH * spread)
+        width = (high - low) / _BINS + _TINY
         bins = ((index - low) / width).clip(0, _BINS - 1).astype(np.intp)
-        counts, sums, squares = (np.bincount(bins, x, _BINS) for x in (None, gains, gains * gains))
+        counts = np.bincount(bins, None, _BINS).astype(float)
+        sums = np.bincount(bins, gains, _BINS).astype(float)
+        squares = np.bincount(bins, gains * gains, _BINS).astype(float)
         means = sums / np.maximum(counts, 1)
         scatter = (squares - sums * means).clip(0)
-        usual = scatter.sum() / len(gains) + 1e-10 * squares.sum() / len(gains) + 1e-200
-        # A few rare losses can hide from a sparse bin, so each is taken to have some usual paths.
-        variances = (_NEIGHBOURS @ scatter + 20 * usual) / (_NEIGHBOURS @ counts + 20) + usual / 50
-        roots = np.sqrt((counts + 1e-3) / variances)
-        scaled = _ROUGHNESS / np.outer(roots, roots) * np.mean(roots**2)
-        bends, shapes = np.linalg.eigh(scaled)
-        parts, kept = shapes.T @ (means * roots), 1 / (1 + np.outer(_PENALTIES, bends.clip(0)))
-        misses, freedom = ((1 - kept) ** 2) @ parts**2, (counts > 0).sum() - 1.2 * kept.sum(axis=1)
-        best = kept[np.argmin(np.where(freedom > 4, misses / freedom.clip(4) ** 2, np.inf))]
+        variances = _pooled_variances(counts, scatter, squares, len(gains))
         points = low + width * (np.arange(_BINS) + 0.5)
-        return Profile(points, counts.astype(float), shapes @ (best * parts) / roots, variances)
+        return Profile(points, counts, _smoothed(means, counts, variances), variances)
 
     def at(self, index: Array, values: Array | None = None) -> Array:
-        """The mean, or other `values` that are given at the points, in a row or in several."""
+        """Interpolates the means linearly, or other `values` at the points, in one row or many."""
         table = (self.means if values is None else values).astype(index.dtype)
-        start, width = float(self.points[0]), float(self.points[1] - self.points[0])
-        place = ((index - start) / width).clip(0, _BINS - 1.001)
-        whole = np.floor(place)
+        start = float(self.points[0])
+        width = float(self.points[1] - self.points[0])
+        # It stops just short of the last point, so that there is always a point above.
+        position = ((index - start) / width).clip(0, _BINS - 1.001)
+        whole = np.floor(position)
         below = whole.astype(np.intp)
         rises = np.diff(table).take(below, axis=-1, mode="clip")
-        return np.asarray(table.take(below, axis=-1, mode="clip") + rises * (place - whole))
+        return np.asarray(table.take(below, axis=-1, mode="clip") + rises * (position - whole))
 
     def rescaled(self, zero: float, unit: float) -> Profile:
-        """As a function of (index − zero) / unit."""
+        """The same profile as a function of (index − zero) / unit."""
         return self._replace(points=(self.points - zero) / unit)
 
-    @property
-    def _totals(self) -> Array:
-        """Of the gains from each bin on."""
+    def _gains_above(self) -> Array:
+        """Entry b is the total gain from exercising in bin b and above. The last is for none."""
         return np.append(np.cumsum((self.counts * self.means)[::-1])[::-1], 0)
 
-    def _cut(self, first: int) -> float:
-        """The index at which that bin's side begins."""
-        if first in (0, _BINS):
-            return np.inf if first else -np.inf
-        (a, b), (x, y) = self.means[first - 1 : first + 1], self.points[first - 1 : first + 1]
-        return float(x + (y - x) * (a / (a - b) if a * b < 0 else 0.5))
+    def _threshold_below(self, first: int) -> float:
+        """The index that parts bin `first` from the one before: the gain's zero, if it has one."""
+        if first == 0:
+            return -np.inf
+        if first == _BINS:
+            return np.inf
+        before, after = self.means[first - 1 : first + 1]
+        left, right = self.points[first - 1 : first + 1]
+        fraction = before / (before - after) if before * after < 0 else 0.5
+        return float(left + (right - left) * fraction)
 
-    def best_threshold(self) -> tuple[float, float]:
-        """The total gain from exercising above it, and the threshold."""
-        first = int(np.argmax(self._totals))
-        return float(self._totals[first]), self._cut(first)
+    def best_threshold(self) -> float:
+        """The index above which exercising gains the most."""
+        return self._threshold_below(int(np.argmax(self._gains_above())))
 
-    def best_range(self) -> tuple[float, float, float, bool]:
-        """The total gain, the two ends, and whether it is between them that one exercises."""
-        inside = np.triu(np.subtract.outer(self._totals, self._totals))
-        is_inside = inside.max() >= self._totals[0] - inside.min()
-        totals = inside if is_inside else self._totals[0] - inside
+    def best_range(self) -> ExerciseRange:
+        """The best way to exercise that has at most two thresholds."""
+        above = self._gains_above()
+        inside = np.triu(np.subtract.outer(above, above))  # from bin `first` to before bin `last`
+        is_inside = inside.max() >= above[0] - inside.min()
+        totals = inside if is_inside else above[0] - inside
         first, last = divmod(int(totals.argmax()), _BINS + 1)
-        return float(totals.max()), self._cut(first), self._cut(last), bool(is_inside)
+        low = self._threshold_below(first)
+        high = self._threshold_below(last)
+        return ExerciseRange(float(totals.max()), low, high, bool(is_inside))

@@ -1,4 +1,15 @@
-"""A rule says from a decision's features whether to exercise. It works on arrays and on nodes."""
+"""A rule says from a decision's features whether to exercise. It works on arrays and on nodes.
+
+An edge holds where weights·(1, terms) ≥ 0. Its terms are, in this order:
+
+    z = (feature − centre) / spread      for each column
+    log(Σ exp(k × move)) / k             for each sharpness k, if there are several levels
+    bend(gap / usual gap, knot)          for each gap between two levels' z, and each knot
+    bend(z, knot)                        for each column that is no level, unless it is alone
+
+A level's move is its log performance, in units of the levels' mean spread. So the second kind is a
+soft worst performance for k < 0, and a soft best for k > 0.
+"""
 
 from __future__ import annotations
 
@@ -11,64 +22,65 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 
-_MOST_PAIRED = 4
-_KNOTS = {2: (-1.6, -0.9, -0.4, 0.0, 0.4, 0.9, 1.6)}
-_FEW_KNOTS = (-0.9, 0.0, 0.9)
-_SOFTNESS = (-2.0, 2.0, -8.0, 8.0)
+_MOST_PAIRED = 4  # pairs grow as the square, so more levels are each compared with their mean
+# Knots are in deviations. More of them follow a boundary more closely, and are noisier to fit.
+_KNOTS_OF_A_LONE_GAP = (-1.6, -0.9, -0.4, 0.0, 0.4, 0.9, 1.6)
+_KNOTS_OF_EACH_GAP = (-0.9, 0.0, 0.9)
+_KNOTS_OF_OTHERS = (-0.5, 1.0)
+_SHARPNESSES = (-2.0, 2.0, -8.0, 8.0)  # soft for a date long before the end, sharp for one near it
+_LEAST_GAP = 1e-3  # deviations; keeps the scale finite when the levels move as one
 
 
 def _bend(x: Any, knot: float) -> Any:
-    """A rounded corner. Unlike a power, it stays straight where there are no paths."""
-    return np.sqrt((x - knot) * (x - knot) + (0.03 + 0.1 * knot * knot))
+    """|x − knot|, with its corner rounded. Unlike a power, it is linear where paths are few."""
+    rounding = 0.03 + 0.1 * knot * knot  # a squared width, of about half the way to the next knot
+    return np.sqrt((x - knot) * (x - knot) + rounding)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Most of its terms do not change when all levels rise together, so a rule has one root.
+    """The terms of an index. The gaps stay put when all levels rise, so a rule has one root."""
 
-    Its numbers are each column's centre and scale, each level's initial log, and two more scales.
-    """
-
-    columns: tuple[int, ...]
-    levels: int  # the first so many columns
+    columns: tuple[int, ...]  # the features that it reads
+    levels: int  # how many of those, from the first, are log levels
 
     def numbers(self, features: Sequence[Array], initials: Sequence[float]) -> Array:
+        """What `terms` needs, measured on some paths: each column's centre, then 1 / its spread,
+        then each level's initial log, 1 / the usual gap, and 1 / the levels' mean spread."""
         chosen = [features[column] for column in self.columns]
         centres, spreads = np.array([[x.mean(), x.std()] for x in chosen]).T
-        parts = zip(chosen[: self.levels], centres, spreads, strict=False)
-        standard = [(x - centre) / spread for x, centre, spread in parts]
-        gap = np.mean([x.std() for x in self._gaps(standard)] or [1]) + 1e-3
-        usual = spreads[: max(self.levels, 1)].mean()
-        return np.hstack(
-            [
-                centres,
-                1 / spreads,
-                np.take(initials, self.columns[: self.levels]),
-                1 / gap,
-                1 / usual,
-            ]
-        )
+        levels = [(chosen[i] - centres[i]) / spreads[i] for i in range(self.levels)]
+        usual_gap = np.mean([gap.std() for gap in self._gaps(levels)] or [1]) + _LEAST_GAP
+        mean_spread = spreads[: max(self.levels, 1)].mean()
+        starts = np.take(initials, self.columns[: self.levels])
+        return np.hstack([centres, 1 / spreads, starts, 1 / usual_gap, 1 / mean_spread])
 
     def _gaps(self, levels: Sequence[Any]) -> list[Any]:
         if len(levels) <= _MOST_PAIRED:
-            return [a - b for a, b in itertools.combinations(levels, 2)]
+            return [one - other for one, other in itertools.combinations(levels, 2)]
         mean = sum(levels) * (1 / len(levels))
-        return [x - mean for x in levels]
+        return [level - mean for level in levels]
 
     def terms(self, features: Sequence[Any], numbers: Any) -> list[Any]:
-        """The columns themselves, then soft extremes of the performances, then bends."""
+        """Those at the top of this file, from arrays and floats, or from nodes."""
         count = len(self.columns)
+        centres = numbers[:count]
+        scales = numbers[count : 2 * count]
+        *starts, gap_scale, move_scale = numbers[2 * count :]
         chosen = [features[column] for column in self.columns]
-        found = [(x - numbers[i]) * numbers[count + i] for i, x in enumerate(chosen)]
-        levels, others = found[: self.levels], found[self.levels :]
+        standard = [(chosen[i] - centres[i]) * scales[i] for i in range(count)]
+        terms = list(standard)
         if self.levels > 1:
-            moves = [(chosen[i] - numbers[2 * count + i]) * numbers[-1] for i in range(self.levels)]
-            mean = sum(moves) * (1 / self.levels)
-            for k in _SOFTNESS:
-                found.append(mean + np.log(sum(np.exp((x - mean) * k) for x in moves)) * (1 / k))
-        gaps = [gap * numbers[-2] for gap in self._gaps(levels)]
-        found += [_bend(gap, knot) for gap in gaps for knot in _KNOTS.get(self.levels, _FEW_KNOTS)]
-        return found + [_bend(x, knot) for x in others if count > 1 for knot in (-0.5, 1.0)]
+            moves = [(chosen[i] - starts[i]) * move_scale for i in range(self.levels)]
+            mean = sum(moves) * (1 / self.levels)  # taken out so that `exp` does not overflow
+            for k in _SHARPNESSES:
+                terms.append(mean + np.log(sum(np.exp((x - mean) * k) for x in moves)) * (1 / k))
+        gaps = [gap * gap_scale for gap in self._gaps(standard[: self.levels])]
+        knots = _KNOTS_OF_A_LONE_GAP if len(gaps) == 1 else _KNOTS_OF_EACH_GAP
+        terms += [_bend(gap, knot) for gap in gaps for knot in knots]
+        if count > 1:
+            terms += [_bend(z, knot) for z in standard[self.levels :] for knot in _KNOTS_OF_OTHERS]
+        return terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +88,9 @@ class Edge:
     """Holds where its index, a constant plus a weighted sum of terms, is at least zero."""
 
     basis: Basis
-    numbers: Array
+    numbers: Array  # from `Basis.numbers`
     weights: Array  # the constant first
-    trend: int = 0  # ±1 if the index moves by about that along the ray
+    trend: int = 0  # ±1 if the index moves by about that for each unit along the ray; else 0
 
 
 @dataclass(frozen=True)
@@ -91,6 +103,8 @@ class Flag:
 
 @dataclass(frozen=True)
 class Logic:
+    """Joins two rules, or negates one."""
+
     op: str  # and, or, not
     parts: tuple[Rule, ...]
 
@@ -98,31 +112,39 @@ class Logic:
 Rule: TypeAlias = bool | Edge | Flag | Logic
 
 
-def opposite(rule: Rule) -> Rule:
-    return not rule if isinstance(rule, bool) else Logic("not", (rule,))
+def opposite(flag: Flag) -> Rule:
+    return Logic("not", (flag,))
 
 
 def joined(op: str, one: Rule, other: Rule) -> Rule:
-    for a, b in ((one, other), (other, one)):
-        if isinstance(a, bool):
-            return b if a == (op == "and") else a
+    """`one and other`, or `one or other`, simplified if either is a constant."""
+    neutral = op == "and"  # the constant that changes nothing
+    if isinstance(one, bool):
+        return other if one == neutral else one
+    if isinstance(other, bool):
+        return one if other == neutral else other
     return Logic(op, (one, other))
 
 
 def folded(rule: Rule, leaf: Callable[[bool | Edge | Flag], Any]) -> Any:
+    """The rule's value, given a mask or a node for each of its constants, edges and flags."""
     if not isinstance(rule, Logic):
         return leaf(rule)
-    first, *rest = (folded(part, leaf) for part in rule.parts)
-    return ~first if rule.op == "not" else first & rest[0] if rule.op == "and" else first | rest[0]
+    parts = [folded(part, leaf) for part in rule.parts]
+    if rule.op == "not":
+        return ~parts[0]
+    return parts[0] & parts[1] if rule.op == "and" else parts[0] | parts[1]
 
 
 def edges_of(rule: Rule) -> list[Edge]:
+    """Each of its edges once, from left to right."""
     if isinstance(rule, Logic):
         return list(dict.fromkeys(edge for part in rule.parts for edge in edges_of(part)))
     return [rule] if isinstance(rule, Edge) else []
 
 
 def with_edges(rule: Rule, change: Callable[[Edge], Rule]) -> Rule:
+    """The same rule with `change(edge)` for each edge."""
     if isinstance(rule, Logic):
         return Logic(rule.op, tuple(with_edges(part, change) for part in rule.parts))
     return change(rule) if isinstance(rule, Edge) else rule

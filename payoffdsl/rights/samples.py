@@ -17,6 +17,8 @@ def weighted(weights: Array, terms: Array) -> Array:
 
 
 class Sample:
+    """A row for each feature, and the gains. It remembers the terms and indices worked out."""
+
     def __init__(self, features: Sequence[Array], gains: Array) -> None:
         """Single precision is ample beside the noise in the gains, and twice as fast."""
         self.features: list[Any] = [np.asarray(x, np.float32) for x in features]
@@ -39,22 +41,28 @@ class Sample:
         return part
 
     def terms(self, edge: Edge) -> Array:
-        """A row for each of its weights."""
-        if (key := (edge.basis, edge.numbers.tobytes())) not in self._terms:
+        """A row for each of the edge's weights: ones, and then the terms of its basis."""
+        key = edge.basis, edge.numbers.tobytes()
+        if key not in self._terms:
             rows = edge.basis.terms(self.features, edge.numbers.tolist())
             self._terms[key] = np.array([np.ones(len(self), np.float32), *rows])
         terms: Array = self._terms[key]
         return terms
 
     def index(self, edge: Edge) -> Array:
+        """The edge's index on each path."""
         if edge not in self._indices:
             self._indices[edge] = weighted(edge.weights, self.terms(edge))
         return self._indices[edge]
 
     def holds(self, rule: Rule, forced: Edge | None = None, to: bool = False) -> Any:
+        """Whether the rule exercises on each path. A `forced` edge is set `to` true or false."""
+
         def leaf(part: bool | Edge | Flag) -> Any:
-            if isinstance(part, bool) or part is forced:
-                return np.full(len(self), to if part is forced else part)
+            if part is forced:
+                return np.full(len(self), to)
+            if isinstance(part, bool):
+                return np.full(len(self), part)
             if isinstance(part, Flag):
                 return self.features[part.column] >= part.least
             return self.index(part) >= 0

@@ -9,22 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from payoffdsl.base.arrays import Array
 from payoffdsl.base.parallel import one_ahead
 from payoffdsl.engines.numpy_engine import NumpyKernel
 from payoffdsl.engines.program import Bindings, program_of
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.models.simulation import Simulation
-from payoffdsl.sampling.paths import SCRAMBLES, PathMaker
+from payoffdsl.sampling.paths import SCRAMBLES, PathMaker, power_of_two_within
 
 Block = NDArray[np.float32]  # a column for each of some paths
 
-NUDGED, NUDGE = 1024, 0.5  # the first paths come again at the end, this much further along the ray
+# The first paths come again at the end, further along the ray, to show which way an index moves.
+NUDGED = 1024  # paths: enough to see a slope that has the wrong sign on one path in fifty
+NUDGE = 0.5  # deviations along the ray: far enough to see past a small wiggle
 SEED = 2**40 + 1  # apart from any that a user would give for pricing
 # Numbers that are kept, of four bytes each: more would suit longer products, and cost memory.
-MOST_LEVELS, _MOST_NORMALS = 100e6, 60e6
-# A block is long enough to hide Python's cost for each operation, as far as memory allows.
-_BLOCK_PATHS, _BLOCK_NUMBERS = 8192, 13e6
+MOST_LEVELS = 100e6
+_MOST_NORMALS = 60e6
+_BLOCK_PATHS = 8192  # enough to hide Python's cost for each operation
+_BLOCK_NUMBERS = 13e6  # a long path gets a narrower block, to keep its normals to about 50 MB
 _CHECKED_PATHS = 64  # in both precisions; cancellation spoils all paths alike, so few will do
 _ROUNDING = 1e-3  # of a level's spread: far more than single precision loses, and no harm to a rule
 
@@ -48,14 +52,21 @@ class _Latest:
         return kept
 
 
-_LEVELS, _NORMALS = _Latest(MOST_LEVELS), _Latest(_MOST_NORMALS)
+_LEVELS = _Latest(MOST_LEVELS)
+_NORMALS = _Latest(_MOST_NORMALS)
+
+
+def _is_close(rounded: Array, exact: Array) -> bool:
+    """Whether each row's error is small beside its spread, or its size if it has no spread."""
+    allowed = _ROUNDING * (exact.std(axis=1) + _ROUNDING * abs(exact).mean(axis=1))
+    return bool((abs(rounded - exact).mean(axis=1) <= allowed).all())
 
 
 def _drawn(maker: PathMaker, paths: int) -> Iterator[Block]:
     """The normals of the paths, and then a block of the nudged ones."""
     height = len(maker.ray) + 1
     affordable = int(min(max(_BLOCK_NUMBERS / height, NUDGED), _BLOCK_PATHS, paths // 2))
-    width = 1 << (affordable.bit_length() - 1)
+    width = power_of_two_within(affordable)
     batch = min(maker.most_points * SCRAMBLES, width)
     for first in range(0, paths, width):
         block = np.empty((height, width), np.float32)
@@ -69,11 +80,14 @@ def _drawn(maker: PathMaker, paths: int) -> Iterator[Block]:
 
 
 class TrainingPaths:
+    """Simulates the levels that a product reads, in blocks of paths."""
+
     def __init__(
         self, leaves: Sequence[Node], simulation: Simulation, key_steps: Sequence[int]
     ) -> None:
         """`leaves` are the levels, discount factors and normals that the product reads."""
-        self.simulation, self.key_steps = simulation, key_steps
+        self.simulation = simulation
+        self.key_steps = key_steps
         self.kernel = NumpyKernel(program_of(simulation.realised(leaves)))
         self.operations = self.kernel.program.size
         self.height = len(leaves)
@@ -91,15 +105,16 @@ class TrainingPaths:
     ) -> tuple[Hashable, Iterable[Block]]:
         """A key that is equal for equal levels, and blocks with a row for each leaf. Normals are
         worth keeping if other markets are to follow."""
-        maker = PathMaker(self.simulation, known, self.key_steps, SEED, True)
+        maker = PathMaker(self.simulation, known, self.key_steps, SEED, sobol=True)
         draws = paths, *(x.tobytes() for x in (maker.times, maker.drivers, maker.ranked))
         bindings = self.kernel.program.bind(known)
 
         def normals() -> Iterator[Block]:
             drawn = one_ahead(_drawn(maker, paths))
-            yield from (
-                _NORMALS.get(draws, len(maker.ray) * paths, drawn) if keep_normals else drawn
-            )
+            if keep_normals:
+                yield from _NORMALS.get(draws, len(maker.ray) * paths, drawn)
+            else:
+                yield from drawn
 
         key = self._structure, draws, tuple(bindings.numbers.values())
         return key, _LEVELS.get(key, self.height * paths, self._simulated(bindings, normals()))
@@ -109,16 +124,14 @@ class TrainingPaths:
         with np.errstate(all="ignore"):
             rounded: dict[Node, Any] = {node: np.float32(x) for node, x in double.numbers.items()}
         single = replace(double, numbers=rounded)
-        is_single_enough = None
+        is_single_enough = None  # until the first block has been tried both ways
         block: Any
         for block in normals:
             if is_single_enough is not False:
                 levels = self.kernel.values(single, block)
             if is_single_enough is None:
                 exact = self.kernel.values(double, block[:, :_CHECKED_PATHS].astype(float))
-                allowed = _ROUNDING * (exact.std(axis=1) + _ROUNDING * abs(exact).mean(axis=1))
-                errors = abs(levels[:, :_CHECKED_PATHS] - exact).mean(axis=1)
-                is_single_enough = bool((errors <= allowed).all())
+                is_single_enough = _is_close(levels[:, :_CHECKED_PATHS], exact)
             if not is_single_enough:
                 levels = self.kernel.values(double, block.astype(float))
             yield levels.astype(np.float32)

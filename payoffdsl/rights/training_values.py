@@ -23,10 +23,20 @@ from payoffdsl.rights.samples import Sample
 from payoffdsl.rights.training_formulas import TrainingFormulas
 from payoffdsl.rights.training_paths import NUDGED, SEED
 
+# A right that only changes a state is used at random until its rule is known, so that later rules
+# see all states. The chance on each date differs by path, evenly in its log, between these bounds.
+_MOST_EAGER = 0.7
+_LEAST_EAGER = 0.1  # times that, over all the dates together: most such paths never exercise
+_BEFORE_ALL = -1  # as a decision's index: every choice is then made by its rule
+
 
 class TrainingValues:
+    """Evaluates formulas on the training paths. The caller fills in `rules`, from the last back."""
+
     def __init__(self, formulas: TrainingFormulas, known: Known) -> None:
-        self.formulas, self.known, self.paths = formulas, known, formulas.paths
+        self.formulas = formulas
+        self.known = known
+        self.paths = formulas.paths
         self.rules: dict[int, Rule] = {}
         self._simulated = formulas.simulate(known)
         self._settled: dict[Node, Any] = {}
@@ -34,12 +44,15 @@ class TrainingValues:
     @functools.cached_property
     def _eagerness(self) -> Array:
         """How readily each path's parties choose, before their rules are known."""
-        spread = np.random.default_rng(SEED).random(self.paths + NUDGED)
-        return np.asarray((0.1 / len(self.formulas.decisions)) ** spread * 0.7)
+        uniform = np.random.default_rng(SEED).random(self.paths + NUDGED)
+        return np.asarray((_LEAST_EAGER / len(self.formulas.decisions)) ** uniform * _MOST_EAGER)
+
+    def under_the_rules(self, node: Node) -> Array:
+        """Its value on each path, with every choice made by its rule."""
+        return self.values([node], _BEFORE_ALL)[0][: self.paths]
 
     def mean(self, node: Node) -> float:
-        """With every choice made by its rule."""
-        return float(self.values([node], -1)[0][: self.paths].mean())
+        return float(self.under_the_rules(node).mean())
 
     def _explored(self, index: int) -> Any:
         """A choice that has no rule yet keeps the product alive, or else is made at random."""
@@ -48,7 +61,8 @@ class TrainingValues:
         return np.random.default_rng([SEED, index]).random(len(self._eagerness)) < self._eagerness
 
     def values(self, nodes: Sequence[Node], index: int, choice: bool = False) -> list[Array]:
-        """With this choice at that decision, and by their rules at the later ones."""
+        """Each node on the paths and then the nudged ones, with `choice` made at decision `index`.
+        Later decisions follow their rules, and earlier ones are explored."""
         formulas = self.formulas
 
         def step(node: Node) -> Generator[Node, Any, Any]:
@@ -56,28 +70,31 @@ class TrainingValues:
                 return self._simulated[node].astype(float)
             if node.static:
                 return float(self.known(node))
-            number = formulas.numbers.get(node, -1)
-            if node.op == Op.CHOICE and number <= index:
-                return choice if number == index else number >= 0 and self._explored(number)
+            if node.op == Op.CHOICE:
+                if node not in formulas.indices:
+                    return False  # no payment depends on it
+                if formulas.indices[node] == index:
+                    return choice
+                if formulas.indices[node] < index:
+                    return self._explored(formulas.indices[node])
             if node in self._settled:
                 return self._settled[node]
             args = []
-            for arg in formulas.features(number) if node.op == Op.CHOICE else node.args:
+            for arg in formulas.read_by(node):
                 args.append((yield arg))
             if node.op == Op.CHOICE:
-                found = Sample([*map(self._filled, args)], self._filled(0)).holds(
-                    self.rules[number]
-                )
+                sample = Sample([self._filled(arg) for arg in args], self._filled(0))
+                value = sample.holds(self.rules[formulas.indices[node]])
             else:
-                found = OPERATIONS[node.op](*args)
-            if formulas.first[node] > index and node in formulas.kept:
-                self._settled[node] = found
-            return found
+                value = OPERATIONS[node.op](*args)
+            if formulas.earliest_choice[node] > index and node in formulas.worth_keeping:
+                self._settled[node] = value
+            return value
 
         with np.errstate(all="ignore"):
-            return [
-                *map(self._filled, map(Recursion(step), map(formulas.lowered.__getitem__, nodes)))
-            ]
+            evaluate = Recursion(step)
+            return [self._filled(evaluate(formulas.lowered[node])) for node in nodes]
 
     def _filled(self, value: Any) -> Array:
+        """A value for every path, even if they all have the same."""
         return np.broadcast_to(np.asarray(value, float), self.paths + NUDGED)

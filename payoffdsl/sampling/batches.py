@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,7 +14,8 @@ from payoffdsl.base.parallel import on_threads
 from payoffdsl.sampling.options import Sampling
 from payoffdsl.sampling.paths import SCRAMBLES, Batch, PathMaker
 
-_CACHED_RESULTS, _FEWEST_IN_A_PART = 1_000_000, 1024
+_CACHED_RESULTS = 1_000_000  # numbers measured at once: 8 MB, about a processor's last cache
+_FEWEST_IN_A_PART = 1024  # paths; with fewer, the cost of each call to a kernel shows
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,14 @@ class Task:
 
     @property
     def counted(self) -> Array:
+        """1 for each path that is wanted, else 0: a row for a scramble, a column for a point."""
         index = (self.first + np.arange(self.points)) * SCRAMBLES + np.arange(SCRAMBLES)[:, None]
         return (index < self.paths).astype(float)
 
 
 def tasks_for(maker: PathMaker, paths: int, done: int = 0) -> Iterator[Task]:
-    needed = -(-paths // SCRAMBLES)
+    """The batches that take a run from `done` paths to `paths`, each a power of two in size."""
+    needed = math.ceil(paths / SCRAMBLES)
     points = min(maker.most_points, 1 << (needed - 1).bit_length())
     return (Task(first, points, paths) for first in range(done // SCRAMBLES, needed, points))
 
@@ -39,10 +43,12 @@ def tasks_for(maker: PathMaker, paths: int, done: int = 0) -> Iterator[Task]:
 def batch_sums(
     measure: Callable[[Batch], Array], maker: PathMaker, task: Task, rows: int = 1
 ) -> Array:
-    """A measure with many `rows` takes a few scrambles at a time, to stay near the cache."""
-    parts, paths = 1, SCRAMBLES * task.points
+    """One batch, `summed`. A measure with many `rows` takes it in parts, to stay near the cache."""
+    parts = 1
+    paths = SCRAMBLES * task.points
     while parts < SCRAMBLES and rows * paths > _CACHED_RESULTS and paths > _FEWEST_IN_A_PART:
-        parts, paths = 2 * parts, paths // 2
+        parts *= 2
+        paths //= 2
     pieces = zip(
         maker.batch(task.first, task.points).parts(parts),
         np.split(task.counted, parts),
@@ -61,6 +67,7 @@ def summed(measured: Array, counted: Array, weights: Array | None = None) -> Arr
 
 
 def means_of(total: Array) -> Array:
+    """Each quantity's weighted mean within each scramble, from rows as `summed` gives them."""
     return np.asarray(total[:-2] / total[-2])
 
 

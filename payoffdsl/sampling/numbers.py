@@ -1,7 +1,12 @@
 """Scrambled Sobol points and pseudo-random numbers, as standard normals.
 
-QuantLib gives the Sobol sequence. It is expanded and scrambled here, a block at a time, because a
-block must be reachable from its index alone and be made without holding Python's lock.
+Sobol point n is the exclusive or of the direction numbers of n's binary digits. QuantLib gives
+those, from the tables of Joe and Kuo (2008). They are expanded and scrambled here, a block at a
+time, because a block must be reachable from its index alone and be made without Python's lock.
+
+Owen's (1995) scrambling flips each binary digit at random, depending on the digits before it. With
+the digits reversed, adding and multiplying carry in just that direction, so a hash does it (Laine
+and Karras, 2011; Burley, 2020).
 """
 
 from __future__ import annotations
@@ -17,12 +22,14 @@ from payoffdsl.base.arrays import Array
 
 # Uniform numbers are held with their binary digits reversed: the lowest bit is worth a half.
 Bits = NDArray[np.uint32]
-_CELL_BITS = 14
-_EXACT_CELLS = 16  # at each end, where a straight line will not do
+_INDEX_BITS = 27  # a scramble can have 2^27 points, more than the limit on paths allows
+_CELL_BITS = 14  # Φ⁻¹ is linear on each of 2^14 cells: more are more exact, but leave the cache
+_EXACT_CELLS = 16  # at each end, where Φ⁻¹ bends too much for that, and is worked out in full
 _CHUNK = 1 << 16  # numbers worked on at once, to stay in the processor's cache
 
 
 def _reversed(x: Bits) -> Bits:
+    """Reverses all 32 bits, by swapping neighbouring bits, pairs, fours and then bytes."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)):
         x = (((x >> shift) & mask) | ((x & mask) << shift)).astype(np.uint32)
     return x.byteswap()
@@ -32,7 +39,7 @@ def _reversed(x: Bits) -> Bits:
 def _directions(dimensions: int) -> Bits:
     """Row k is the point with index 2^k."""
     rows = []
-    for bit in range(27):
+    for bit in range(_INDEX_BITS):
         generator = ql.SobolRsg(dimensions, 0, ql.SobolRsg.JoeKuoD6)
         generator.skipTo(2 ** (bit + 1) - 2)  # QuantLib counts in Gray code, from 1
         rows.append(generator.nextInt32Sequence())
@@ -53,6 +60,7 @@ def sobol_block(dimensions: int, first: int, count: int) -> Bits:
 
 def scrambled(points: Bits, keys: Bits) -> Bits:
     """Owen's nested scrambling, by a hash in which each digit depends on the earlier ones alone."""
+    # The constants only mix the bits. Even ones, and an odd key, keep the hash one to one.
     x: Bits = points ^ (points * np.uint32(0x3D20ADEA))
     x = x + keys[0]
     x *= keys[1] | 1
@@ -64,12 +72,16 @@ def scrambled(points: Bits, keys: Bits) -> Bits:
 
 @functools.cache
 def _quantile_table() -> tuple[Array, Array]:
-    """For each cell of probability, the start and the rise of a ray with the right mean."""
+    """For each cell of probability, Φ⁻¹ as start + rise × (the other bits), or NaN in the tails.
+
+    The other bits are used unreversed. That only shuffles the points within a cell.
+    """
     cells = 1 << _CELL_BITS
     order = _reversed(np.arange(cells, dtype=np.uint32)) >> (32 - _CELL_BITS)
     left, middle, right = (ndtri((order + part) / cells) for part in (0.0, 0.5, 1.0))
     inside = (order >= _EXACT_CELLS) & (order < cells - _EXACT_CELLS)
     with np.errstate(invalid="ignore"):
+        # The chord, moved to have the cell's own mean by Simpson's rule.
         start = left + (middle - (left + right) / 2) * 2 / 3
         rise = (right - left) / 2 ** (32 - _CELL_BITS)
         return np.where(inside, start + rise / 2, np.nan), np.where(inside, rise, 0.0)
@@ -79,15 +91,17 @@ def normals(bits: Bits, out: Array) -> None:
     """The inverse normal distribution, by table. Both arrays are flat and of one length."""
     start, rise = _quantile_table()
     for first in range(0, len(bits), _CHUNK):
-        x, z = bits[first : first + _CHUNK], out[first : first + _CHUNK]
-        cells = (x & ((1 << _CELL_BITS) - 1)).astype(np.intp)
-        rise.take(cells, out=z, mode="wrap")
-        z *= (x >> _CELL_BITS).view(np.int32)
+        chunk = bits[first : first + _CHUNK]
+        z = out[first : first + _CHUNK]
+        cells = (chunk & ((1 << _CELL_BITS) - 1)).astype(np.intp)
+        rise.take(cells, out=z, mode="wrap")  # the mode that skips the check of each index
+        z *= (chunk >> _CELL_BITS).view(np.int32)
         z += start.take(cells, mode="wrap")
     tails = np.flatnonzero(np.isnan(out))
     out[tails] = ndtri((_reversed(bits[tails]) + 0.5) / 2**32)
 
 
 def random_bits(generator: np.random.Generator, count: int) -> Bits:
+    """Pseudo-random uniforms, two from each of the generator's 64-bit words."""
     raw = generator.bit_generator.random_raw((count + 1) // 2)
     return np.asarray(raw).view(np.uint32)[:count]

@@ -12,7 +12,7 @@ from payoffdsl.base.parallel import cores
 from payoffdsl.engines.choice import choose_engine
 from payoffdsl.sampling.paths import SCRAMBLES, PathMaker
 
-DEFAULT_PATHS = 65_536
+DEFAULT_PATHS = 65_536  # prices a usual note to about a basis point, in about a second
 
 
 class Options(TypedDict, total=False):
@@ -28,6 +28,8 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Sampling:
+    """The options of one run, checked and with their defaults filled in."""
+
     paths: int
     seed: int
     threads: int
@@ -39,11 +41,11 @@ class Sampling:
 
     @property
     def options(self) -> Options:
-        """For asking another question in the same way."""
+        """The keywords that ask another question in the same way."""
         return cast(Options, {key: getattr(self, key) for key in Options.__annotations__})
 
     def part(self, index: int, count: int) -> Sampling:
-        """For one of several runs, which share a progress bar."""
+        """The same, for run `index` of `count` that have one progress bar between them."""
         if not (show := self.progress):
             return self
         return replace(self, progress=lambda done, total: show(index * total + done, count * total))

@@ -1,4 +1,17 @@
-"""Batches of paths. The best Sobol coordinates go to the directions that matter most."""
+"""Batches of paths. The best Sobol dimensions go to the directions that matter most.
+
+A path has a normal for each time step and driver. They are made from independent normals c as
+
+    normal[step, driver] = Σ times[step, i] × drivers[driver, j] × c[i, j]
+
+The columns of `times` and of `drivers` are orthonormal *shapes*, so these are independent standard
+normals too. Shape 0 of each makes the ray, and c[0, 0] is the position on it. The other shapes are
+a Brownian bridge in time, and principal components across drivers (Glasserman, 2004, chapters 3
+and 5). Each c[i, j] is ranked by the variance that it gives to the levels on the key dates.
+
+To sample a tail, a c is multiplied by a width s. The path's weight is then the ratio of the two
+densities, s × exp(−c² (s² − 1) / 2).
+"""
 
 from __future__ import annotations
 
@@ -13,15 +26,27 @@ from payoffdsl.graph.facts import Known
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.sampling import coupling, numbers
 
-SCRAMBLES = 16
-_SOBOL_DIMENSIONS = 512
-_WHOLE_BRIDGE, _COARSE_BRIDGE = 64, 32  # a longer path keeps only its coarse shapes quasi-random
-# Paths in a batch: few enough to stay near the cache, but enough to be worth a call to the kernel,
-# as far as memory allows.
-_CACHED_NUMBERS, _MOST_NUMBERS = 2_000_000, 12_000_000
-_LARGEST_BATCH, _WORTHWHILE_BATCH = 16384, 1024
-_MOST_WIDENED, _WIDEST = 4, 3.0
+SCRAMBLES = 16  # more would steady the error bar, but leave each with fewer, less even points
 PADDING = 8  # rows whose length is a power of two collide in the processor's cache
+_SOBOL_DIMENSIONS = 512  # later ones are no more even than pseudo-random numbers, and cost more
+_WHOLE_BRIDGE = 64  # steps up to which every shape is kept; the cost grows as their square
+_COARSE_BRIDGE = 32  # shapes that a longer path keeps; the rest of it is pseudo-random
+_OTHER_NORMALS_WEIGHT = 0.02  # ranks a step's normals that drive no model, such as a watch's, last
+_TIE_DIGITS = 12  # ranks that differ only by rounding keep their order on every machine
+_CACHED_NUMBERS = 2_000_000  # normals in a batch that stays near the processor's cache
+_WORTHWHILE_BATCH = 1024  # paths that are worth a call to the kernel, even beyond the cache
+_MOST_NUMBERS = 12_000_000  # but never more normals than this, about 100 MB for each thread
+_LARGEST_BATCH = 16384  # paths; larger batches are no faster, and leave threads idle
+_SCRAMBLED_AT_ONCE = 65536  # numbers, so that the hash's temporaries stay in the cache
+_ADDED_AT_ONCE = _CACHED_NUMBERS // 16  # numbers, likewise for a product of matrices
+_FEWEST_STEPS_AT_ONCE = 16  # a thinner product of matrices is slow
+_MOST_WIDENED = 4  # each widened normal makes the weights more uneven
+_WIDEST = 3.0  # times the usual deviation; wider leaves too few paths in the middle
+
+
+def power_of_two_within(number: int) -> int:
+    """The largest that does not exceed the number."""
+    return 1 << (number.bit_length() - 1)
 
 
 @dataclass(frozen=True)
@@ -29,7 +54,7 @@ class Batch:
     """Some consecutive points of every scramble: path `scramble × points + point` is a column."""
 
     rows: Array  # the normals, and then the position on the ray
-    seed: np.random.SeedSequence
+    seed: np.random.SeedSequence  # for whatever else is drawn on these paths, as in the search
     weights: Array | None = None  # where the tails are drawn more often than they come
 
     @property
@@ -41,24 +66,24 @@ class Batch:
         return np.asarray(self.rows[-1])
 
     def parts(self, count: int) -> list[Batch]:
-        """Equal runs of its columns."""
+        """Cuts it into equal runs of columns, each with a seed of its own."""
         if count == 1:
             return [self]
-        size, (entropy, key) = len(self.position) // count, (self.seed.entropy, self.seed.spawn_key)
-        return [
-            Batch(
-                self.rows[:, part],
-                np.random.SeedSequence(entropy, spawn_key=(*key, index)),
-                None if self.weights is None else self.weights[part],
-            )
-            for index in range(count)
-            for part in [slice(index * size, (index + 1) * size)]
-        ]
+        size = len(self.position) // count
+        parts = []
+        for index in range(count):
+            columns = slice(index * size, (index + 1) * size)
+            key = (*self.seed.spawn_key, index)
+            seed = np.random.SeedSequence(self.seed.entropy, spawn_key=key)
+            weights = None if self.weights is None else self.weights[columns]
+            parts.append(Batch(self.rows[:, columns], seed, weights))
+        return parts
 
 
 def _bisected(indices: Sequence[int]) -> list[int]:
     """The last, then the middle, then the quarters, and so on."""
-    order, halves = list(indices[-1:]), deque([indices[:-1]])
+    order = list(indices[-1:])
+    halves = deque([indices[:-1]])
     while halves:
         if part := halves.popleft():
             middle = len(part) // 2
@@ -68,22 +93,24 @@ def _bisected(indices: Sequence[int]) -> list[int]:
 
 
 def _time_shapes(simulation: Simulation, key_steps: Sequence[int]) -> tuple[Array, Array]:
-    """Orthonormal columns, the ray and then a Brownian bridge, and the variance of each."""
+    """Orthonormal columns, the ray and then a Brownian bridge; and the fraction of the motion's
+    variance that each explains, on average over the key steps."""
     count = len(simulation.steps)
-    roots = np.sqrt([step.years for step in simulation.steps])
+    root_years = np.sqrt([step.years for step in simulation.steps])
     keys = sorted({*key_steps, count - 1})
     # The first date on which anything is decided is the likeliest to end a callable product.
     order = list(dict.fromkeys([keys[-1], keys[0], *_bisected(keys), *_bisected(range(count))]))
-    order = order[: (count if count <= _WHOLE_BRIDGE else _COARSE_BRIDGE) - 1]
-    levels = [roots * (np.arange(count) <= index) for index in order]
-    shapes = np.linalg.qr(np.column_stack([simulation.ray.weights, *levels]))[0]
-    shapes[:, 0] = simulation.ray.weights
-    paths = np.cumsum(shapes * roots[:, None], axis=0)
-    return shapes, (paths**2 / np.cumsum(roots**2)[:, None])[keys].mean(axis=0)
+    shape_count = count if count <= _WHOLE_BRIDGE else _COARSE_BRIDGE
+    # Each of these, times the normals, is the motion at the end of one step.
+    motions = [root_years * (np.arange(count) <= index) for index in order[: shape_count - 1]]
+    shapes = np.linalg.qr(np.column_stack([simulation.ray.weights, *motions]))[0]
+    shapes[:, 0] = simulation.ray.weights  # QR may have flipped its sign
+    paths = np.cumsum(shapes * root_years[:, None], axis=0)
+    return shapes, (paths**2 / np.cumsum(root_years**2)[:, None])[keys].mean(axis=0)
 
 
 def _driver_shapes(simulation: Simulation, known: Known) -> tuple[Array, Array]:
-    """Orthonormal columns, the ray and then principal components, and the weight of each."""
+    """Orthonormal columns, the ray and then principal components, and the variance of each."""
     drivers = simulation.drivers
     count = len(drivers.all)
     direction = drivers.ray(known)[0]
@@ -92,7 +119,7 @@ def _driver_shapes(simulation: Simulation, known: Known) -> tuple[Array, Array]:
     components = np.linalg.eigh((loadings @ others).T @ (loadings @ others))[1][:, ::-1]
     shapes = np.eye(simulation.width)
     shapes[:count, :count] = np.column_stack([direction, others @ components])
-    weights = np.full(simulation.width, 0.02)
+    weights = np.full(simulation.width, _OTHER_NORMALS_WEIGHT)
     weights[:count] = ((loadings @ shapes[:count, :count]) ** 2).sum(axis=0)
     return shapes, weights
 
@@ -103,10 +130,12 @@ class PathMaker:
     def __init__(
         self, simulation: Simulation, known: Known, key_steps: Sequence[int], seed: int, sobol: bool
     ) -> None:
+        """`key_steps` are the indices of the steps that end on the dates that matter most."""
         self.seed = seed
-        self.widths: dict[int, float] = {}
+        self.widths: dict[int, float] = {}  # s, by the flat index of c
         self.leader: PathMaker | None = None
         today = simulation.setting.date.toordinal()
+        # The start of the first step and the end of each, as ordinal dates.
         self.edges = today + np.array([0.0, *(step.end for step in simulation.steps)])
         self.key_steps = sorted({*key_steps, len(simulation.steps) - 1})
         self.times, time_weights = _time_shapes(simulation, key_steps)
@@ -114,99 +143,119 @@ class PathMaker:
         self.ray = np.outer(self.times[:, 0], self.drivers[:, 0]).ravel()
         importance = np.outer(time_weights, driver_weights).ravel()
         importance[0] = np.inf
-        self.ranked = np.argsort(-importance.round(12), kind="stable")
-        self.quasi = min(len(importance), _SOBOL_DIMENSIONS) if sobol else 0
+        self.ranked = np.argsort(-importance.round(_TIE_DIGITS), kind="stable")
+        self.quasi = min(len(importance), _SOBOL_DIMENSIONS) if sobol else 0  # Sobol dimensions
         keys = numbers.random_bits(np.random.default_rng([seed, 0]), 3 * self.quasi * SCRAMBLES)
         self.keys = keys.reshape(self.quasi, 3, SCRAMBLES, 1).transpose(1, 0, 2, 3)
         wanted = min(max(_CACHED_NUMBERS // len(self.ray), _WORTHWHILE_BATCH), _LARGEST_BATCH)
         affordable = min(wanted, _MOST_NUMBERS // len(self.ray))
-        self.most_points = (1 << (affordable.bit_length() - 1)) // SCRAMBLES
+        self.most_points = power_of_two_within(affordable) // SCRAMBLES
 
     def widen(self, simulation: Simulation, known: Known, growth: float) -> None:
         """A payoff that grows with a very volatile level has its mean far out in the tail.
 
-        Each coordinate that moves its log by more than 1 is drawn from a wider normal.
+        Its log is about `growth` times the level's. Each c that moves that by more than 1 is drawn
+        from a normal that is so many times wider.
         """
-        roots = np.sqrt([step.years for step in simulation.steps])
-        in_time = abs(np.cumsum(self.times * roots[:, None], axis=0)).max(axis=0)
+        root_years = np.sqrt([step.years for step in simulation.steps])
+        in_time = abs(np.cumsum(self.times * root_years[:, None], axis=0)).max(axis=0)
         drivers = simulation.drivers
         loadings = drivers.matrix(known) @ self.drivers[: len(drivers.all)]
-        moves = [
-            model.usual_vol(known)
-            * abs(
-                sum(float(known(x.share)) * loadings[drivers.all.index(x)] for x in model.drivers())
+        vols = []  # of each level, from each of the drivers' shapes
+        for model in simulation.models.values():
+            exposure = sum(
+                float(known(driver.share)) * loadings[drivers.all.index(driver)]
+                for driver in model.drivers()
             )
-            for model in simulation.models.values()
-        ]
-        pulls = (growth * np.outer(in_time, np.max(moves, axis=0, initial=0))).ravel()
-        strongest = np.argsort(-pulls)[:_MOST_WIDENED]
-        self.widths = {int(k): min(float(pulls[k]), _WIDEST) for k in strongest if pulls[k] > 1}
+            vols.append(model.usual_vol(known) * abs(exposure))
+        moves = (growth * np.outer(in_time, np.max(vols, axis=0, initial=0))).ravel()
+        largest = np.argsort(-moves)[:_MOST_WIDENED]
+        self.widths = {int(k): min(float(moves[k]), _WIDEST) for k in largest if moves[k] > 1}
 
     def follow(self, leader: PathMaker) -> None:
-        """Takes the paths of the same product on another market, if it has enough drivers."""
-        if len(leader.drivers) >= len(self.drivers) and leader.edges[0] <= self.edges[0]:
-            self.leader, self.most_points = leader, leader.most_points
-            anchor = self.edges[1 + self.key_steps[0]]
-            self._clock = coupling.aligned(self.edges, leader.edges[0], anchor)
-            rays = self.times[:, 0], leader.times[:, 0]
-            in_time = coupling.mirror(*rays, leader.edges, self._clock, self.key_steps)
-            self._mirror = np.outer(in_time, self.drivers[:, 0]).ravel()
+        """Takes the paths of the same product on another market, if it has enough drivers and
+        starts no later."""
+        if len(leader.drivers) < len(self.drivers) or leader.edges[0] > self.edges[0]:
+            return
+        self.leader = leader
+        self.most_points = leader.most_points
+        first_key_day = self.edges[1 + self.key_steps[0]]
+        self._clock = coupling.aligned(self.edges, leader.edges[0], first_key_day)
+        in_time = coupling.mirror(
+            self.times[:, 0], leader.times[:, 0], leader.edges, self._clock, self.key_steps
+        )
+        self._mirror = np.outer(in_time, self.drivers[:, 0]).ravel()
 
     def _followed(self, leader: PathMaker, batch: Batch) -> Batch:
-        count, width = len(batch.position), len(self.drivers)
-        given = batch.normals.reshape(-1, len(leader.drivers), count)[:, :width]
+        """The leader's batch, carried over to these time steps."""
+        count = len(batch.position)
+        given = batch.normals.reshape(-1, len(leader.drivers), count)[:, : len(self.drivers)]
         generator = np.random.Generator(np.random.SFC64(batch.seed.spawn(1)[0]))
-        found = coupling.carried(
-            given.reshape(len(given), -1), leader.edges, self._clock, generator
-        )
+        by_step = given.reshape(len(given), -1)
+        normals = coupling.carried(by_step, leader.edges, self._clock, generator)
         rows = np.empty((len(self.ray) + 1, count + PADDING))[:, :count]
-        rows[:-1] = found.reshape(-1, count)
+        rows[:-1] = normals.reshape(-1, count)
         if self._mirror.any():
             rows[:-1] -= np.outer(2 * self._mirror, self._mirror @ rows[:-1])
         rows[-1] = self.ray @ rows[:-1]
         return replace(batch, rows=rows)
 
-    def _widened(self, coordinates: Array) -> Array | None:
-        """In place. Gives the weights that make up for it."""
-        logs = np.zeros(coordinates.shape[1])
+    def _widened(self, components: Array) -> Array | None:
+        """Widens the rows of c in place, and gives the paths' weights that make up for it."""
+        log_weights = np.zeros(components.shape[1])
         for index, width in self.widths.items():
-            logs += np.log(width) - coordinates[index] ** 2 * (width**2 - 1) / 2
-            coordinates[index] *= width
-        return np.exp(logs) if self.widths else None
+            log_weights += np.log(width) - components[index] ** 2 * (width**2 - 1) / 2
+            components[index] *= width
+        return np.exp(log_weights) if self.widths else None
+
+    def _uniforms(self, first: int, points: int, generator: np.random.Generator) -> numbers.Bits:
+        """A padded row for each c: Sobol points for the highest ranks, then pseudo-random ones."""
+        count = SCRAMBLES * points
+        padded = count + PADDING
+        bits = np.full((len(self.ranked), padded), 1, dtype=np.uint32)  # the padding is a half
+        if self.quasi:
+            block = numbers.sobol_block(self.quasi, first, points)
+            group = max(1, _SCRAMBLED_AT_ONCE // count)
+            for start in range(0, self.quasi, group):
+                part = slice(start, min(start + group, self.quasi))
+                mixed = numbers.scrambled(block[part, None, :], self.keys[:, part])
+                bits[self.ranked[part], :count] = mixed.reshape(-1, count)
+        rest = self.ranked[self.quasi :]
+        bits[rest] = numbers.random_bits(generator, len(rest) * padded).reshape(-1, padded)
+        return bits
+
+    def _spread_over_steps(
+        self, by_shape: Array, generator: np.random.Generator, out: Array
+    ) -> None:
+        """Fills a row of normals for each step, from a row for each shape in time."""
+        steps, shapes = self.times.shape
+        if shapes == steps:
+            np.matmul(self.times, by_shape, out=out)
+            return
+        # Independent noise everywhere, with its coarse shapes swapped for the given ones.
+        numbers.normals(numbers.random_bits(generator, out.size), out.ravel())
+        by_shape -= self.times.T @ out
+        group = max(_FEWEST_STEPS_AT_ONCE, _ADDED_AT_ONCE // by_shape.shape[1])
+        for start in range(0, steps, group):
+            out[start : start + group] += self.times[start : start + group] @ by_shape
 
     def batch(self, first: int, points: int) -> Batch:
+        """Points `first` onwards of every scramble. `points` is a power of two that divides it."""
         if self.leader:
             return self._followed(self.leader, self.leader.batch(first, points))
         count = SCRAMBLES * points
         padded = count + PADDING
-        (steps, shapes), width = self.times.shape, len(self.drivers)
-        own, search = np.random.SeedSequence([self.seed, 1, first]).spawn(2)
-        generator = np.random.Generator(np.random.SFC64(own))
+        steps, shapes = self.times.shape
+        width = len(self.drivers)
+        # A seed's streams: 0 scrambles, 1 is for batches, and 2 and 3 are for the search's pilot.
+        for_normals, for_search = np.random.SeedSequence([self.seed, 1, first]).spawn(2)
+        generator = np.random.Generator(np.random.SFC64(for_normals))
 
-        bits = np.full((shapes * width, padded), 1, dtype=np.uint32)
-        block = numbers.sobol_block(self.quasi, first, points) if self.quasi else bits
-        group = max(1, 65536 // count)
-        for start in range(0, self.quasi, group):
-            part = slice(start, min(start + group, self.quasi))
-            mixed = numbers.scrambled(block[part, None, :], self.keys[:, part])
-            bits[self.ranked[part], :count] = mixed.reshape(-1, count)
-        rest = self.ranked[self.quasi :]
-        bits[rest] = numbers.random_bits(generator, len(rest) * padded).reshape(-1, padded)
-        coarse: Array = np.empty((shapes, width, padded))
-        numbers.normals(bits.ravel(), coarse.ravel())
-        weights = self._widened(coarse.reshape(-1, padded)[:, :count])
+        components: Array = np.empty((shapes, width, padded))
+        numbers.normals(self._uniforms(first, points, generator).ravel(), components.ravel())
+        weights = self._widened(components.reshape(-1, padded)[:, :count])
         rows = np.empty((steps * width + 1, padded))
-        rows[-1], normals = coarse[0, 0], rows[:-1].reshape(steps, -1)
-        coarse = (self.drivers @ coarse if width > 1 else coarse).reshape(shapes, -1)
-
-        if shapes == steps:
-            np.matmul(self.times, coarse, out=normals)
-        else:
-            # Independent noise everywhere, with its coarse shapes swapped for the Sobol ones.
-            numbers.normals(numbers.random_bits(generator, normals.size), normals.ravel())
-            coarse -= self.times.T @ normals
-            for start in range(
-                0, steps, group := max(16, _CACHED_NUMBERS // 16 // coarse.shape[1])
-            ):
-                normals[start : start + group] += self.times[start : start + group] @ coarse
-        return Batch(rows[:, :count], search, weights)
+        rows[-1] = components[0, 0]
+        by_shape = (self.drivers @ components if width > 1 else components).reshape(shapes, -1)
+        self._spread_over_steps(by_shape, generator, out=rows[:-1].reshape(steps, -1))
+        return Batch(rows[:, :count], for_search, weights)
