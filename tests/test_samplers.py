@@ -169,7 +169,9 @@ def test_a_follower_with_a_mirror_keeps_the_motion_on_its_key_date():
     end = np.sqrt(np.diff(follower.edges) / 76) @ followed.normals
     assert end == pytest.approx(led.normals.sum(axis=0) / math.sqrt(12))
     assert abs(np.cov(followed.normals) - np.eye(11)).max() < 0.12
-    assert np.corrcoef(led.position, followed.position)[0, 1] > 0.999
+    follower._mirror *= 0
+    unmirrored = follower.batch(0, 64)
+    assert np.var(followed.position - led.position) < np.var(unmirrored.position - led.position) / 2
 
 
 def test_the_days_before_the_first_key_date_are_spread_out():

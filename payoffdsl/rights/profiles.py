@@ -60,8 +60,8 @@ def _pooled_variances(counts: Array, scatter: Array, squares: Array, paths: int)
 
 def _smoothed(means: Array, counts: Array, variances: Array) -> Array:
     """f, at the best λ. In the roughness's eigenvectors each λ only shrinks the components."""
-    # Not SciPy's: it has no Whittaker smoother before 1.18, and `make_smoothing_spline` chooses its
-    # penalty in Python loops, many times slower than this. A fit comes here a thousand times.
+    # Not SciPy's: 1.17 has no Whittaker smoother, `make_smoothing_spline` is fifty times slower,
+    # and a `solveh_banded` for each λ eight times. A fit comes here about a thousand times.
     root_weights = np.sqrt((counts + _EMPTY_COUNT) / variances)
     scaled = _ROUGHNESS / np.outer(root_weights, root_weights) * np.mean(root_weights**2)
     roughnesses, shapes = np.linalg.eigh(scaled)

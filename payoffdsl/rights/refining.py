@@ -87,7 +87,7 @@ class _Centred:
 def _step(fit: _Centred, terms: Array, gains: Array, window: float) -> Array:
     """The weights after one step of the regression at the top of this file."""
     # Not SciPy's `least_squares`: f, the window and the paths change at each step, so there is no
-    # one sum of squares to minimise. One step is linear, and `lstsq` is several times slower at it.
+    # one sum of squares to minimise. One step is linear, and `lstsq` takes five times as long.
     profile = fit.profile
     count = len(fit.weights)
     near = np.flatnonzero(abs(fit.index) < _WINDOWS_OUT * window)

@@ -12,7 +12,7 @@ from payoffdsl.base.parallel import cores
 from payoffdsl.engines.choice import choose_engine
 from payoffdsl.sampling.paths import SCRAMBLES, PathMaker
 
-DEFAULT_PATHS = 65_536  # prices a usual note to about a basis point, in about a second
+DEFAULT_PATHS = 65_536  # four times as many halve the error, and take four times as long
 
 
 class Options(TypedDict, total=False):
