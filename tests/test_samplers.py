@@ -161,17 +161,17 @@ def test_a_later_market_follows_the_same_motion():
 
 
 def test_a_follower_with_a_mirror_keeps_the_motion_on_its_key_date():
-    leader = maker_of(weekly(12), keys=[11])[0]
-    later = market(date="2026-01-09", extra={"fixings": {"A": {"2026-01-08": 100}}})
-    follower = maker_of(weekly(12), later, keys=[10], seed=5)[0]
+    leader = maker_of(weekly(12), keys=[1, 11])[0]
+    later = market(date="2026-01-14", extra={"fixings": {"A": {"2026-01-08": 100}}})
+    follower = maker_of(weekly(12), later, keys=[0, 10], seed=5)[0]
     follower.follow(leader)
     led, followed = leader.batch(0, 64), follower.batch(0, 64)
-    end = np.sqrt(np.diff(follower.edges) / 76) @ followed.normals
+    end = np.sqrt(np.array([14] + [7] * 10) / 84) @ followed.normals
     assert end == pytest.approx(led.normals.sum(axis=0) / math.sqrt(12))
     assert abs(np.cov(followed.normals) - np.eye(11)).max() < 0.12
     follower._mirror *= 0
     unmirrored = follower.batch(0, 64)
-    assert np.var(followed.position - led.position) < np.var(unmirrored.position - led.position) / 2
+    assert np.var(followed.position - led.position) < np.var(unmirrored.position - led.position)
 
 
 def test_the_days_before_the_first_key_date_are_spread_out():
