@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 
-from payoffdsl.fitting.black import implied_deviation
+from payoffdsl.fitting.black import implied_deviation, time_value, vega
 from payoffdsl.fitting.forward_equation import ForwardEquation
 from payoffdsl.fitting.tridiagonal import Quotients
 
@@ -47,3 +47,33 @@ def test_an_implied_deviation_is_the_one_that_gave_the_price(deviation):
     ]
     assert implied_deviation(strikes, np.array(prices)) == pytest.approx(deviation, rel=1e-8)
     assert np.isnan(implied_deviation(np.zeros(2), np.array([-1, 1.01]))).all()
+
+
+@pytest.mark.parametrize("log_strike", [-0.7, -0.01, 0.0, 0.4])
+def test_blacks_price_and_vega_are_quantlibs(log_strike):
+    strike = float(np.exp(log_strike))
+    side = ql.Option.Call if strike >= 1 else ql.Option.Put
+    theirs = ql.BlackCalculator(ql.PlainVanillaPayoff(side, strike), 1.0, 0.3, 1.0)
+    arguments = np.array(log_strike), np.array(0.3)
+    assert time_value(*arguments) == pytest.approx(theirs.value(), rel=1e-12)
+    assert vega(*arguments) == pytest.approx(theirs.vega(1.0), rel=1e-12)
+
+
+def test_two_flat_vols_in_turn_give_blacks_prices():
+    equation = ForwardEquation(0.1, 5)
+    log_strikes = np.array([-0.5, -0.2, -0.013, 0.0, 0.004, 0.03, 0.4])
+    matrix, offsets = equation.reader(log_strikes)
+    solution = None
+    for vol, years, variance in ((0.2, 0.25, 0.01), (0.4, 0.5, 0.09)):
+        solution = equation.advance(solution, np.full(len(equation.x), vol), years)
+        expected = time_value(log_strikes, np.sqrt(variance))
+        assert matrix @ solution + offsets == pytest.approx(expected, abs=3e-7)
+
+
+def test_a_displaced_vol_gives_blacks_displaced_prices():
+    equation = ForwardEquation(0.15, 3)
+    strikes = [0.6, 0.9, 1.0, 1.02, 1.4]
+    matrix, offsets = equation.reader(np.log(strikes))
+    solution = equation.advance(None, 0.1 * (1 + 0.5 * np.exp(-equation.x)), 1.0)
+    expected = [ql.blackFormula(1 if k >= 1 else -1, k, 1.0, 0.1, 1.0, 0.5) for k in strikes]
+    assert matrix @ solution + offsets == pytest.approx(expected, abs=3e-7)

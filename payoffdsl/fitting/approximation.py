@@ -1,9 +1,10 @@
 """Fits tables by a formula that needs no table in a kernel:
 
-    f(v) = a·v + b·r + P(v / r),    r = √(v² + scale²),
+    f(v) = a·v + b·r + P(v / r),    r = √(v² + scale²).
 
-which is straight in both wings. P is a polynomial, fitted as a Chebyshev series by weighted least
-squares. Many functions are fitted at once: arrays are shaped (functions, points).
+Far from zero r is nearly |v|, so f is linear in both wings, with the slopes a − b and a + b. P is a
+polynomial, fitted as a Chebyshev series by weighted least squares. Many functions are fitted at
+once: arrays are shaped (functions, points).
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from payoffdsl.base.arrays import Array
 
-# Added to the normal equations' diagonal, as a share of it, since v and r are nearly polynomials
+# Added to the normal equations' diagonal, as a fraction of it, since v and r are nearly polynomials
 # in v / r. It costs a miss of about its square root, and with much less rounding would show.
 _RIDGE = 1e-12
 _WINGS = 2  # the terms a·v and b·r, which come before P's
@@ -23,15 +24,18 @@ _WINGS = 2  # the terms a·v and b·r, which come before P's
 
 @functools.cache
 def to_powers(degree: int) -> Array:
-    """Row k has the Chebyshev polynomial of degree k, from its constant up."""
+    """Row k has the coefficients of the Chebyshev polynomial T[k], from its constant up."""
     rows = np.eye(degree + 1)
     for k in range(2, degree + 1):
-        rows[k] = 2 * np.roll(rows[k - 1], 1) - rows[k - 2]
+        rows[k] = 2 * np.roll(rows[k - 1], 1) - rows[k - 2]  # T[k] = 2t·T[k − 1] − T[k − 2]
     return rows
 
 
 def terms_at(points: Array, degree: int) -> Array:
-    """Shaped (functions, terms, points), for points in units of the scale."""
+    """The terms v, r, T[0](v / r), T[1](v / r), …, shaped (functions, terms, points).
+
+    The points are given in units of the scale.
+    """
     terms = np.empty((_WINGS + degree + 1, *points.shape))
     terms[0] = points
     terms[1] = np.sqrt(points * points + 1)
@@ -45,19 +49,22 @@ def terms_at(points: Array, degree: int) -> Array:
 
 
 class Approximation:
+    """The normal equations for some points and weights, which serve any values at those points."""
+
     def __init__(self, terms: Array, weights: Array, scales: Array) -> None:
         """`terms` is from `terms_at`. It and `weights` may have one entry for all the functions."""
-        self.weights, self.scales = weights, scales
+        self.weights = weights
+        self.scales = scales
         self._design = terms * weights[:, None]
         self._normal = self._design @ self._design.swapaxes(1, 2)
         self._size = terms.shape[1]
         self._normal *= 1 + _RIDGE * np.eye(self._size)
 
     def misses(self, values: Array) -> Array:
-        """The root of the weighted sum of squares, with a column for each degree of P.
+        """The root of the sum of the squared weighted misses, with a column for each degree of P.
 
-        Bordered by the values, the normal equations' Cholesky factor has in its last row what
-        each further term explains.
+        Border the normal equations by their right-hand side. The last row of the Cholesky factor
+        then holds, squared, how much of the values' sum of squares each further term explains.
         """
         weighted = values * self.weights
         total = (weighted * weighted).sum(axis=1)
@@ -69,7 +76,7 @@ class Approximation:
         return np.asarray(np.sqrt(np.maximum(total[:, None] - explained, 0))[:, _WINGS:])
 
     def numbers(self, rows: Array, degrees: NDArray[np.intp]) -> Array:
-        """a, b, and P from its constant up, for values shaped (rows, functions, points).
+        """Fits a, b, and P from its constant up, to values shaped (rows, functions, points).
 
         The result is shaped (functions, rows, numbers), with zeros past each function's degree.
         """

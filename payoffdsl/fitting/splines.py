@@ -1,4 +1,4 @@
-"""Cubic splines, as matrices that act on the values at fixed points.
+"""Cubic splines, as matrices that act on the values at fixed points (de Boor, 1978).
 
 With gaps h and chords' slopes c, a spline's slopes s make its second derivative continuous:
 
@@ -18,35 +18,40 @@ from payoffdsl.base.arrays import Array
 
 
 def spline_slopes(points: Sequence[float] | Array, values: Array) -> Array:
-    """At four or more rising points. `values` has a row for each point, and so has the result."""
+    """The slopes s, at four or more rising points. They and `values` have a row for each point."""
+    # SciPy's `CubicSpline` gives the same. But loading `scipy.interpolate` takes over twice as
+    # long as fitting a surface, and every price on a surface or with cash dividends would pay it.
     gaps = np.diff(points)
     count = len(gaps) + 1
     chords = np.diff(values.reshape(count, -1), axis=0) / gaps[:, None]
     matrix = np.zeros((count, count))
     sides = np.empty((count, chords.shape[1]))
     inner = np.arange(1, count - 1)
-    share = gaps[1:] / (gaps[:-1] + gaps[1:])
-    matrix[inner, inner - 1] = share
+    of_left = gaps[1:] / (gaps[:-1] + gaps[1:])  # each equation is divided by h[i−1] + h[i]
+    matrix[inner, inner - 1] = of_left
     matrix[inner, inner] = 2
-    matrix[inner, inner + 1] = 1 - share
-    sides[inner] = 3 * (share[:, None] * chords[:-1] + (1 - share[:, None]) * chords[1:])
-    for end, inward, weight in ((0, 1, share[0]), (-1, -2, 1 - share[-1])):
+    matrix[inner, inner + 1] = 1 - of_left
+    sides[inner] = 3 * (of_left[:, None] * chords[:-1] + (1 - of_left[:, None]) * chords[1:])
+    for end, inward, weight in ((0, 1, of_left[0]), (-1, -2, 1 - of_left[-1])):
         matrix[end, end] = weight
         matrix[end, inward] = 1
         sides[end] = weight * (3 - weight) * chords[end] + (1 - weight) ** 2 * chords[inward]
     return np.asarray(np.linalg.solve(matrix, sides), float).reshape(values.shape)
 
 
-def hermite_weights(shares: Array, gaps: Array) -> tuple[Array, Array, Array, Array]:
-    """At these shares of the way across cells: of the values at their two ends, then the slopes."""
-    rest = 1 - shares
-    of_right = shares * shares * (1 + 2 * rest)
-    arch = shares * rest * gaps
-    return 1 - of_right, of_right, arch * rest, -arch * shares
+def hermite_weights(fractions: Array, gaps: Array) -> tuple[Array, Array, Array, Array]:
+    """What a cubic takes of a cell's left value, right value, left slope and right slope.
+
+    It is read at these fractions of the way across cells of these widths.
+    """
+    rest = 1 - fractions
+    of_right = fractions * fractions * (1 + 2 * rest)
+    arch = fractions * rest * gaps
+    return 1 - of_right, of_right, arch * rest, -arch * fractions
 
 
 def spline_matrix(points: Array, wanted: Array) -> Array:
-    """Takes values at `points` to the spline's at `wanted`. It goes on straight past the ends."""
+    """Takes values at `points` to the spline's at `wanted`. Past the ends the spline is linear."""
     values = np.eye(len(points))
     slopes = spline_slopes(points, values)
     inside = wanted.clip(points[0], points[-1])

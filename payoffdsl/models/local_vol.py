@@ -1,8 +1,16 @@
 """Local volatility, fitted to the quotes and stepped in long steps. See the `fitting` package.
 
-The coordinate is a plain Brownian motion, and the transform holds all the rest. The level is a floor plus
-a multiple of a martingale. The floor is what cash dividends still to come are worth, so the
-forward is exact and the martingale does not jump on ex-dates.
+The coordinate w is a plain Brownian motion, and the transform holds all the rest. Cash is treated
+as in Buehler's affine model (2010). With x(w) the log of a martingale that starts at 1,
+
+    level(t) = floor(t) + (spot − reserve)·growth(t)·exp(x),
+    floor(t) = (reserve − paid(t))·growth(t).
+
+Here growth(t) is what the carry makes of 1, and paid(t) is today's worth of the cash paid up to t.
+The reserve is today's floor: the worth of the cash up to the last expiry. The level's mean is then
+(spot − paid(t))·growth(t), so the forward is exact, and the martingale does not jump on ex-dates.
+On a day inside a long step, x is interpolated in time, and is a martingale only to within the
+step error.
 """
 
 from __future__ import annotations
@@ -14,8 +22,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from payoffdsl.base.errors import Diagnostic, error
 from payoffdsl.fitting import long_steps
 from payoffdsl.fitting.local_vol import LocalVolFit, fitted
-from payoffdsl.fitting.long_steps import Map, Stretch
+from payoffdsl.fitting.long_steps import Stretch
 from payoffdsl.fitting.quotes import Smile
+from payoffdsl.fitting.step_maps import Map
 from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.facts import Facts, Known
 from payoffdsl.graph.nodes import Node
@@ -27,37 +36,50 @@ from payoffdsl.models import fit_checks
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 from payoffdsl.models.transforms import AssetTransform, Blend, Moment, Resolution, StepMap
 
-_HIGHEST_FLOOR = 0.8  # of spot, and of each expiry's lowest strike
-_SHORTEST_STRETCH = 45  # days; a date nearer than this to the end of another gets none of its own
+# Of spot, and of each expiry's lowest strike. The level never falls below its floor, so a quote
+# near the floor would need an enormous local vol.
+_HIGHEST_FLOOR = 0.8
+# A decision nearer than both of these to the end of a stretch gets no stretch of its own, since
+# each stretch costs compile time and a step map on every path.
+_SHORTEST_STRETCH = 45  # days
+_SHORTEST_PART = 3  # one in this many, of the time from today to the decision
 
 
 class LocalVol(Diffusion):
+    """An underlying whose `vol` is a surface."""
+
     title = "local volatility"
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         super().__init__(asset, curves)
         assert isinstance(asset.vol, Surface)
-        self.surface = surface = asset.vol
-        self.times = [curves.time(expiry) for expiry in surface.expiries]
+        self.surface = asset.vol
+        self.times = [curves.time(expiry) for expiry in self.surface.expiries]
+        self.reserve = self._reserve()
+        self._smile_nodes = [self._nodes_of_smile(index) for index in range(len(self.times))]
+        # All that the fit depends on, in the order of its `sensitivities`.
+        self.causes = [node for nodes in self._smile_nodes for node in nodes]
+
+    def _reserve(self) -> Node:
+        """Today's floor. Where quotes reach below what the cash is worth, it holds only a part."""
         cash = self.cash
-        # Today's floor. Where the quotes reach below what the cash is worth, it holds only a part.
-        self.reserve = cash.paid(self.times[-1])
+        reserve = cash.paid(self.times[-1])
         if cash.is_paid:
-            self.reserve = self.reserve.min(curves.quote(asset.spot) * _HIGHEST_FLOOR)
-            for time, strikes in zip(self.times, surface.strikes, strict=True):
+            reserve = reserve.min(self.curves.quote(self.asset.spot) * _HIGHEST_FLOOR)
+            for time, strikes in zip(self.times, self.surface.strikes, strict=True):
                 room = _HIGHEST_FLOOR * strikes[0] / cash.growth(time) + cash.paid(time)
-                self.reserve = self.reserve.min(room)
-        self._causes = [
-            [
-                *(curves.quote(surface.quote(expiry, strike)) for strike in strikes),
-                cash.forward(time),
-                (self.reserve - cash.paid(time)) * cash.growth(time),
-            ]
-            for expiry, time, strikes in zip(
-                surface.expiries, self.times, surface.strikes, strict=True
-            )
-        ]
-        self.causes = [node for nodes in self._causes for node in nodes]
+                reserve = reserve.min(room)
+        return reserve
+
+    def _nodes_of_smile(self, index: int) -> list[Node]:
+        """One expiry's vols, then its forward, then its floor."""
+        expiry = self.surface.expiries[index]
+        time = self.times[index]
+        keys = [self.surface.quote(expiry, strike) for strike in self.surface.strikes[index]]
+        vols = [self.curves.quote(key) for key in keys]
+        forward = self.cash.forward(time)
+        floor = (self.reserve - self.cash.paid(time)) * self.cash.growth(time)
+        return [*vols, forward, floor]
 
     def fit(self, known: Known) -> LocalVolFit:
         return known.once(self, self._fit)
@@ -65,7 +87,7 @@ class LocalVol(Diffusion):
     def _fit(self, known: Known) -> LocalVolFit:
         smiles = []
         for time, strikes, nodes in zip(
-            self.times, self.surface.strikes, self._causes, strict=True
+            self.times, self.surface.strikes, self._smile_nodes, strict=True
         ):
             *vols, forward, floor = (float(known(node)) for node in nodes)
             smiles.append(Smile(time / YEAR, strikes, tuple(vols), forward, floor))
@@ -100,69 +122,82 @@ class LocalVol(Diffusion):
         return Move(self.graph.zero, years, self.graph.one)
 
 
-def _marks(expiries: list[float], resolution: Resolution) -> list[float]:
-    """Where stretches end. A step is most accurate at its ends, so decisions are put there."""
-    marks = [0.0, *(time for time in expiries if time < resolution.horizon), resolution.horizon]
+def _stretch_edges(expiries: list[float], resolution: Resolution) -> list[float]:
+    """Today, and the day on which each stretch ends.
+
+    The local vol changes on expiries. A long step is most accurate at its ends, so the product's
+    decisions end stretches too, where there is room.
+    """
+    edges = [0.0, *(time for time in expiries if time < resolution.horizon), resolution.horizon]
     for time in resolution.decisions:
-        after = bisect.bisect_left(marks, time)
-        room = min(time - marks[after - 1], marks[after] - time) if 0 < after < len(marks) else 0
-        if room and room >= min(_SHORTEST_STRETCH, time / 3):
-            marks.insert(after, time)
-    return marks
+        if not 0 < time < resolution.horizon:
+            continue
+        after = bisect.bisect_left(edges, time)
+        room = min(time - edges[after - 1], edges[after] - time)
+        if room >= min(_SHORTEST_STRETCH, time / _SHORTEST_PART):
+            edges.insert(after, time)
+    return edges
 
 
 @subroutine
-def mapped(v: Node, terms: Sequence[Node]) -> Node:
-    """a·v + b·r + P(v / r), with r = √(v² + scale²). See `fitting.long_steps`."""
-    scale, a, b, *powers = terms
-    radius = (v * v + scale * scale).sqrt()
-    return a * v + b * radius + v.graph.polynomial(powers, v / radius)
+def mapped(v: Node, numbers: Sequence[Node]) -> Node:
+    """a·v + b·r + P(v / r), with r = √(v² + scale²). See `fitting.step_maps`."""
+    scale, a, b, *powers = numbers
+    r = (v * v + scale * scale).sqrt()
+    return a * v + b * r + v.graph.polynomial(powers, v / r)
 
 
 class LocalVolTransform(AssetTransform):
+    """Between w and the level, by fitted maps whose numbers are inputs of the kernel."""
+
     def __init__(self, model: LocalVol, resolution: Resolution, facts: Facts) -> None:
         super().__init__(model.cash, resolution)
         self.model = model
-        marks = _marks(model.times, resolution)
-        self._years = tuple(time / YEAR for time in marks[1:])
-        usual = facts.ask((model.surface, self._years), self._plan)
+        days = _stretch_edges(model.times, resolution)
+        self._ends = tuple(time / YEAR for time in days[1:])
+        usual = facts.ask((model.surface, self._ends), self.plan)
         if resolution.steps:
-            self.fineness = resolution.steps * self._years[-1] / sum(x.steps for x in usual)
-        self.stretches = tuple(x.refined(self.fineness) for x in usual)
+            usual_steps = sum(stretch.steps for stretch in usual)
+            self.fineness = resolution.steps * self._ends[-1] / usual_steps
+        stretches = tuple(stretch.refined(self.fineness) for stretch in usual)
         if resolution.is_finer:
-            self.stretches = tuple(x.refined(2) for x in self.stretches)
+            stretches = tuple(stretch.refined(2) for stretch in stretches)
         self.edges = [0.0]
-        for index, stretch in enumerate(self.stretches):
-            self.edges += Step(marks[index], marks[index + 1]).cut(stretch.steps)
-        self.stretches = self._with_own_maps(self.stretches)
+        for index, stretch in enumerate(stretches):
+            self.edges += Step(days[index], days[index + 1]).cut(stretch.steps)
+        self.stretches = self.sharing_maps(stretches)
         self._stretch_of = [
-            i for i, stretch in enumerate(self.stretches) for _ in range(stretch.steps)
+            index for index, stretch in enumerate(self.stretches) for _ in range(stretch.steps)
         ]
-        self._earned = {0.0: self.curves.graph.zero}
-        self._terms = functools.cache(self._terms_of)
-        self._coordinate = functools.cache(self._coordinate_at_edge)
+        self._earned = {0.0: self.curves.graph.zero}  # by a random rate beyond its curve, by day
+        self.map_numbers = functools.cache(self._map_numbers)
+        self._edge_coordinate = functools.cache(self._coordinate_at_edge)
 
-    def _plan(self, known: Known) -> tuple[Stretch, ...]:
-        """A ladder or a bump keeps its market's steps, and so its kernel."""
-        return long_steps.plan(self.model.fit(known.root), self._years, self.model.measure)
+    def plan(self, known: Known) -> tuple[Stretch, ...]:
+        """The usual stretches. A ladder or a bump keeps its market's, and so keeps its kernel."""
+        return long_steps.plan(self.model.fit(known.root), self._ends, self.model.measure)
 
-    def _with_own_maps(self, stretches: tuple[Stretch, ...]) -> tuple[Stretch, ...]:
-        """The steps of a stretch share theirs."""
+    def sharing_maps(self, stretches: tuple[Stretch, ...]) -> tuple[Stretch, ...]:
+        """The runs of long steps that can use the same maps. Here, those of a stretch can."""
         return stretches
 
-    def _at_start(self, long_step: int, coordinate: Node, sign: int) -> Node:
-        """A coordinate with what a long step adds to it at once, or without that."""
+    def with_clock(self, long_step: int, coordinate: Node, sign: int) -> Node:
+        """Adds, or with a sign of −1 takes off, what a random clock gives at a long step's start.
+
+        Local volatility has no random clock.
+        """
         return coordinate
 
     def derive(self, known: Known) -> Derivation:
+        """The numbers of all the maps, with what takes their Greeks back to the quotes."""
         fit = self.model.fit(known)
         steps = long_steps.long_steps(fit, self.stretches)
         return Derivation(steps.values, lambda: steps.slopes, fit.sensitivities, self.model.causes)
 
-    def _terms_of(self, stretch: int, kind: Map) -> Vector:
-        """One map's numbers. Its scale does not move with the quotes."""
+    def _map_numbers(self, stretch: int, kind: Map) -> Vector:
+        """One map's numbers, as leaves of the graph. Its scale does not move with the quotes."""
         graph = self.curves.graph
-        first, *rows = long_steps.position(self.stretches, stretch, kind)
+        first, *rows = long_steps.indices_of(self.stretches, stretch, kind)
         scale = graph.leaf(Op.KNOWN, Derived(self, first))
         return vector_of([scale, *(graph.leaf(Op.INPUT, Derived(self, row)) for row in rows)])
 
@@ -170,62 +205,69 @@ class LocalVolTransform(AssetTransform):
         return self.curves.graph.leaf(Op.INPUT, Derived(self, 0))
 
     def drift(self, step: Step, earned: Node) -> Node:
+        """The coordinate has none. What a random rate earned goes into the level's growth."""
         self._earned[step.end] = self._earned[step.start] + earned
         return self.curves.graph.zero
 
     def step_map(self, long_step: int) -> StepMap:
-        stretch, following = self._stretch_of[long_step : long_step + 2]
-        kind = Map.WITHIN if stretch == following else Map.ONWARD
-        return StepMap(mapped, (self._terms(stretch, kind),))
+        stretch = self._stretch_of[long_step]
+        kind = Map.WITHIN if stretch == self._stretch_of[long_step + 1] else Map.ONWARD
+        return StepMap(mapped, (self.map_numbers(stretch, kind),))
 
     def is_plain(self, moment: Moment) -> bool:
         return False
 
-    def _across(self, moment: Moment, at: Callable[[int], Node]) -> Blend:
-        """Linear in time, from the long step's start, `at(0)`, to its end, `at(1)`."""
+    def _across(self, moment: Moment, at_edge: Callable[[bool], Node]) -> Blend:
+        """Interpolates in time between a long step's edges. `at_edge` is told if it is the end."""
         start, end = self.edges[moment.long_step : moment.long_step + 2]
         if moment.time in (start, end):
-            return Blend.constant(at(moment.time == end))
-        return Blend(at(0), at(1), self.curves.graph.const((moment.time - start) / (end - start)))
+            return Blend.constant(at_edge(moment.time == end))
+        elapsed = (moment.time - start) / (end - start)
+        return Blend(at_edge(False), at_edge(True), self.curves.graph.const(elapsed))
 
     def _log_scale(self, time: float) -> Node:
+        """The log of (spot − reserve)·growth(t), which multiplies the martingale."""
         carry = self.curves.carry(self.asset, 0, time) + self._earned[time]
         return (self.spot - self.model.reserve).log() + carry
 
-    def _floor(self, paid: Node, time: float) -> Node:
-        """At `time`, had only these dividends been paid."""
-        return (self.model.reserve - paid - self.cash.points_paid(time)) * self.cash.growth(time)
+    def _floor(self, dividends: Node, time: float) -> Node:
+        """The floor at `time`, if the dividends paid so far are worth this much today."""
+        left = self.model.reserve - dividends - self.cash.points_paid(time)
+        return left * self.cash.growth(time)
 
     def log(self, moment: Moment, coordinate: Node) -> Node:
-        def at_edge(side: int) -> Node:
-            terms = self._terms(
-                self._stretch_of[moment.long_step], (Map.LOG_AT_START, Map.LOG_AT_END)[side]
-            )
-            return mapped(
-                coordinate if side else self._at_start(moment.long_step, coordinate, -1), terms
-            )
+        stretch = self._stretch_of[moment.long_step]
 
-        log = self._across(moment, at_edge).value + self._log_scale(moment.time)
+        def x_at_edge(is_end: bool) -> Node:
+            if is_end:
+                return mapped(coordinate, self.map_numbers(stretch, Map.LOG_AT_END))
+            numbers = self.map_numbers(stretch, Map.LOG_AT_START)
+            return mapped(self.with_clock(moment.long_step, coordinate, -1), numbers)
+
+        log = self._across(moment, x_at_edge).value + self._log_scale(moment.time)
         if not self.cash.is_paid:
             return log
-        paid = self.cash.dividends_paid(moment.time, moment.before_cash)
-        return self._log_of(log.exp() + self._floor(paid, moment.time))
+        dividends = self.cash.dividends_paid(moment.time, moment.before_cash)
+        return self._log_of(log.exp() + self._floor(dividends, moment.time))
 
     def coordinate(self, moment: Moment, log: Node) -> Node:
         return self.blended_coordinate(moment, log).value
 
     def blended_coordinate(self, moment: Moment, log: Node) -> Blend:
-        """A fixed barrier's coordinate is worked out at the long step's ends alone, for all the days in it."""
-        paid = self.cash.dividends_paid(moment.time, moment.before_cash)
+        """A fixed barrier's coordinate is worked out at a long step's edges, for all its days."""
+        dividends = self.cash.dividends_paid(moment.time, moment.before_cash)
         return self._across(
-            moment, lambda side: self._coordinate(moment.long_step, side, paid, log)
+            moment, lambda is_end: self._edge_coordinate(moment.long_step, is_end, dividends, log)
         )
 
-    def _coordinate_at_edge(self, long_step: int, side: int, paid: Node, log: Node) -> Node:
-        time = self.edges[long_step + side]
-        net = self._log_of(log.exp() - self._floor(paid, time)) if self.cash.is_paid else log
-        kind = (Map.COORDINATE_AT_START, Map.COORDINATE_AT_END)[side]
-        coordinate = mapped(
-            net - self._log_scale(time), self._terms(self._stretch_of[long_step], kind)
-        )
-        return coordinate if side else self._at_start(long_step, coordinate, 1)
+    def _coordinate_at_edge(self, long_step: int, is_end: bool, dividends: Node, log: Node) -> Node:
+        """The w at which the level has this log, at the start or the end of a long step."""
+        time = self.edges[long_step + 1] if is_end else self.edges[long_step]
+        if self.cash.is_paid:
+            log = self._log_of(log.exp() - self._floor(dividends, time))
+        x = log - self._log_scale(time)
+        stretch = self._stretch_of[long_step]
+        if is_end:
+            return mapped(x, self.map_numbers(stretch, Map.COORDINATE_AT_END))
+        coordinate = mapped(x, self.map_numbers(stretch, Map.COORDINATE_AT_START))
+        return self.with_clock(long_step, coordinate, 1)
