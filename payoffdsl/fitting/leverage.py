@@ -29,9 +29,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from payoffdsl.base.arrays import Array
@@ -111,7 +112,9 @@ class _Particles:
         self.past: list[Trades] = []
         self.miss = 0.0
 
-    def advance(self, stretch: Stretch, moves: Array, clocks: Array) -> tuple[Coordinate, Array]:
+    def advance(
+        self, stretch: Stretch, moves: NDArray[Any], clocks: NDArray[Any]
+    ) -> tuple[Coordinate, Array]:
         """Fits the leverage of one long step, and moves the particles and their slopes over it.
 
         `moves` and `clocks` are this step's part of the `Noise`. It returns the step's coordinate,

@@ -46,7 +46,7 @@ def shape_terms(x: Array, width: float) -> Array:
 
 def log_at_the_money(coefficients: Array) -> Array:
     """The log of σ at x = 0, for each row of coefficients."""
-    return coefficients @ _TERMS_AT_ZERO
+    return np.asarray(coefficients @ _TERMS_AT_ZERO)
 
 
 def shape_vols(coefficients: Array, terms: Array) -> Array:
