@@ -1,1 +1,1 @@
-"""Shows what the desk finds: as tables, JSON, CSV and charts, in desk units."""
+"""Shows what the desk finds: as tables, JSON, CSV and workbooks, in desk units."""

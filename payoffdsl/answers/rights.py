@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from payoffdsl.answers.tables import Table
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.rights.training import Threshold
 
-_WIDTH = 24
+_BAR_WIDTH = 24  # characters of the bar that shows, in text, where a right is used
+_BAR_MARGIN = 2  # characters at each end, so that both sides of every threshold show
+_LEVEL_OVER_LEAST_RANGE = 40  # a range under 2.5% of its level would be clutter, and is left out
 
 
 @dataclass(frozen=True)
@@ -23,34 +23,55 @@ class Rights:
 
 
 def rights_of(bound: Bound) -> Rights | None:
+    """What is reported of the product's exercise rules, or None if it has no right left."""
     policy = bound.compilation.policy
     if not policy.decisions:
         return None
-    training, names = policy.training(bound.known), policy.underlyings
-    has_rates = bool(policy.simulation.rate_paths)
+    training = policy.training(bound.known)
+    names = policy.underlyings
+    measure = names[0] if len(names) == 1 else f"the {training.measure} underlying"
+    if not policy.simulation.rate_paths:
+        measure += ", against its initial level"
+        boundary = tuple(map(_as_performance, training.thresholds))
+    elif policy.simulation.models:
+        boundary = ()  # a share's performance and a rate are not on one scale
+    else:
+        boundary = tuple(training.thresholds)
+    return Rights(training.shortfall, training.paths, measure, boundary)
 
-    def shown(x: Threshold) -> Threshold:
-        levels: Mapping[str, Any] = {k: math.exp(getattr(x, k)) for k in ("level", "low", "high")}
-        return x if has_rates else replace(x, **levels)
 
-    subject = f"the {training.measure} underlying" if len(names) != 1 else names[0]
-    measure = subject if has_rates else f"{subject}, against its initial level"
-    # A share's performance and a rate are not on one scale.
-    boundary = () if has_rates and policy.simulation.models else training.thresholds
-    return Rights(training.shortfall, training.paths, measure, tuple(map(shown, boundary)))
+def _as_performance(logs: Threshold) -> Threshold:
+    """A share's thresholds are fitted as logs of its performance."""
+    return replace(
+        logs, level=math.exp(logs.level), low=math.exp(logs.low), high=math.exp(logs.high)
+    )
+
+
+def _bar(threshold: Threshold, lowest: float, highest: float) -> str:
+    """Levels from low to high, filled where the right is used."""
+    fraction = (threshold.level - lowest) / (highest - lowest or 1)
+    below = round(fraction * (_BAR_WIDTH - 2 * _BAR_MARGIN)) + _BAR_MARGIN
+    above = _BAR_WIDTH - below
+    if threshold.side == "above":
+        return "·" * below + "█" * above
+    return "█" * below + "·" * above
 
 
 def boundary_tables(rights: Rights | None) -> list[Table]:
     if not (rights and rights.boundary):
         return []
-    low, high = (pick(x.level for x in rights.boundary) for pick in (min, max))
+    levels = [x.level for x in rights.boundary]
 
-    def row(x: Threshold) -> list[str]:
-        spread = f"{x.low:.2%} to {x.high:.2%}" if x.high - x.low > abs(x.level) / 40 else ""
-        place = round((x.level - low) / (high - low or 1) * (_WIDTH - 4)) + 2
-        drawn = "·" * place + "█" * (_WIDTH - place)
-        drawn = drawn if x.side == "above" else drawn.translate(str.maketrans("·█", "█·"))
-        return [str(x.date), x.party, x.side, f"{x.level:.2%}", spread, drawn]
+    def row(threshold: Threshold) -> list[str]:
+        is_wide = threshold.high - threshold.low > abs(threshold.level) / _LEVEL_OVER_LEAST_RANGE
+        return [
+            str(threshold.date),
+            threshold.party,
+            threshold.side,
+            f"{threshold.level:.2%}",
+            f"{threshold.low:.2%} to {threshold.high:.2%}" if is_wide else "",
+            _bar(threshold, min(levels), max(levels)),
+        ]
 
     rows = [*map(row, rights.boundary)]
     note = f"Levels are of {rights.measure}. A range shows how other things move the boundary."
@@ -60,25 +81,6 @@ def boundary_tables(rights: Rights | None) -> list[Table]:
             ["date", "party", "exercises", "level", "range", "low to high"],
             rows,
             note,
-            (0, 1, 2, 5),
+            text_columns=(0, 1, 2, 5),
         )
     ]
-
-
-def boundary_chart(rights: Rights | None) -> str:
-    if not (rights and rights.boundary):
-        return ""
-    from payoffdsl.answers.drawing import BLUE, GOLD, chart, mark_dates
-
-    def draw(axes: Any) -> None:
-        for party, side in dict.fromkeys((x.party, x.side) for x in rights.boundary):
-            own = [x for x in rights.boundary if (x.party, x.side) == (party, side)]
-            days, colour = [x.date for x in own], BLUE if party == "issuer" else GOLD
-            marker, label = "^" if side == "above" else "v", f"the {party} exercises {side}"
-            axes.plot(days, [x.level for x in own], marker, color=colour, markersize=5, label=label)
-            axes.vlines(days, [x.low for x in own], [x.high for x in own], colour, alpha=0.4)
-        mark_dates(axes, sorted({x.date for x in rights.boundary}))
-        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-        axes.legend()
-
-    return chart(f"Exercise boundary: {rights.measure}", "", draw)

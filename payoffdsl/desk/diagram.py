@@ -32,6 +32,13 @@ class Diagram:
     marks: dict[float, str]  # barriers
     rate: str | None  # the one that moves, if no share does
 
+    def html(self, currency: str, against: str) -> str:
+        """Its chart. `against` says in words what a final level of 100% is."""
+        from payoffdsl.charts.payouts import payoff_chart  # Matplotlib is slow to import
+
+        xlabel = f"final {self.rate}" if self.rate else f"final levels, against {against}"
+        return payoff_chart(self.finals, self.totals, self.marks, currency, xlabel)
+
 
 def _scenario_kernel(paths: FlatPaths, moving: Sequence[str]) -> Kernel:
     """From the final move and the move until then: the total paid, and whether it ends early."""

@@ -15,7 +15,7 @@ from payoffdsl.answers.answer import Answer, noting_inputs
 from payoffdsl.answers.figures import digits, with_error
 from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
-from payoffdsl.answers.rights import Rights, boundary_chart, boundary_tables, rights_of
+from payoffdsl.answers.rights import Rights, boundary_tables, rights_of
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import Span
 from payoffdsl.compiler.compilation import Compilation
@@ -131,6 +131,10 @@ class Explanation(Answer):
         return [*tables, *boundary_tables(self.rights), *map(self._split_table, shown)]
 
     def _repr_html_(self) -> str:
+        if not (self.rights and self.rights.boundary):
+            return super()._repr_html_()
+        from payoffdsl.charts.boundary import boundary_chart  # Matplotlib is slow to import
+
         return boundary_chart(self.rights) + super()._repr_html_()
 
     def _split_table(self, key: str) -> Table:

@@ -24,7 +24,7 @@ from payoffdsl.market.curves import Curves
 from payoffdsl.models.local_vol import LocalVol
 
 if TYPE_CHECKING:
-    from payoffdsl.answers.drawing import Drawing
+    from payoffdsl.charts.canvas import Drawing
     from payoffdsl.compiler.cache import Bound
 
 _PICTURES = ("png", "svg", "pdf")
@@ -95,7 +95,7 @@ class SurfaceFit(Answer):
         ]
 
     def _drawings(self) -> list[Drawing]:
-        from payoffdsl.answers.smile_drawings import smile_drawings  # Matplotlib is slow to import
+        from payoffdsl.charts.smiles import smile_drawings  # Matplotlib is slow to import
 
         return [
             drawing
@@ -110,7 +110,7 @@ class SurfaceFit(Answer):
 
     def to_picture(self, path: PathLike) -> None:
         """The smiles and the local vol, in a .png, .svg or .pdf file."""
-        from payoffdsl.answers.drawing import picture
+        from payoffdsl.charts.canvas import picture
 
         if (form := Path(path).suffix[1:].lower()) not in _PICTURES:
             raise error(f"cannot draw to {path}", hint="end its name in .png, .svg or .pdf")
@@ -119,7 +119,7 @@ class SurfaceFit(Answer):
 
 
 def smile_charts(fit: SurfaceFit) -> str:
-    from payoffdsl.answers.drawing import chart
+    from payoffdsl.charts.canvas import chart
 
     return "".join(chart(*drawing) for drawing in fit._drawings())
 

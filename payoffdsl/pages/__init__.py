@@ -1,1 +1,1 @@
-"""Charts, and the report that gathers them on one page."""
+"""Pages of HTML that stand alone: the desk's report, and the client's page."""

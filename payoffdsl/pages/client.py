@@ -5,20 +5,20 @@ from __future__ import annotations
 import datetime
 import html
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from payoffdsl.analysis.events import events_of
 from payoffdsl.analysis.what_if import FlatPaths
 from payoffdsl.answers.figures import money, rounded
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.blas import one_blas_thread
+from payoffdsl.charts.payouts import paths_chart
 from payoffdsl.desk.diagram import payoff_diagram
 from payoffdsl.desk.outlook import barriers_in
 from payoffdsl.desk.worked_examples import Example, worked_examples
 from payoffdsl.graph.nodes import Node
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.sample_paths import SamplePaths
-from payoffdsl.pages import charts
 from payoffdsl.pages.layout import page, tables_html
 from payoffdsl.pages.phrases import Phrases, in_words, listed, spaced
 from payoffdsl.pages.sentences import Clause, Sentences
@@ -26,7 +26,11 @@ from payoffdsl.product.notional import notional_of
 from payoffdsl.product.values import Schedule, Watch
 from payoffdsl.syntax import tree
 
-_MOST_DATES, _MOST_STEPS, _MOST_LEVELS = 48, 12, 4
+# These three keep the page short enough to print. A longer table is cut in the middle.
+_MOST_DATES = 48  # rows in the table of dates
+_MOST_EXAMPLE_ROWS = 12
+_MOST_LEVELS = 4  # underlyings that get a column in a worked example
+_SEGMENTS_OF_A_PATH = 12  # in its chart; the worked examples bend at twelfths of the product's life
 
 
 def _short(day: datetime.date) -> str:
@@ -111,6 +115,23 @@ def _example(title: str, example: Example, paths: SamplePaths, notional: float |
     return Table(caption, header, rows, " ".join(notes), (0, len(header) - 2))
 
 
+def _examples_chart(paths: SamplePaths, examples: Mapping[str, Example]) -> str:
+    """The three paths of the first underlying, which is the one that does worst."""
+    name, initial = next(iter(paths.initial.items()))
+    is_rate = name in paths.rates
+    unit = 1 if is_rate else initial
+    curves = {}
+    for label, example in examples.items():
+        days = _spread_evenly(paths.start, example.end, _SEGMENTS_OF_A_PATH)
+        curves[label] = [(day, float((example.close(name, day) or 0) / unit)) for day in days]
+    title = f"Three examples: {name}" if is_rate else f"Three examples: {name}, against its start"
+    return paths_chart(title, curves, ticks=_spread_evenly(paths.start, paths.last, 2))
+
+
+def _spread_evenly(first: datetime.date, last: datetime.date, gaps: int) -> list[datetime.date]:
+    return [first + (last - first) * k // gaps for k in range(gaps + 1)]
+
+
 def _assumptions(paths: SamplePaths) -> str:
     text = "The paths are made up, and are no forecast."
     if paths.is_scale_free and paths.rates != set(paths.initial):
@@ -148,10 +169,10 @@ def client_page(product: Product) -> str:
         definitions=" ".join(html.escape(text) for text in sentences.definitions()),
         terms=tables_html([_terms(product, sentences.words)]),
         dates=tables_html([_dates(paths)], _MOST_DATES),
-        diagram=charts.payoff_chart(diagram, product.currency, "their initial levels"),
-        paths=charts.paths_chart(paths, examples),
+        diagram=diagram.html(product.currency, "their initial levels"),
+        paths=_examples_chart(paths, examples),
         assumptions=html.escape(_assumptions(paths)),
         examples=tables_html(
-            [_example(k, x, paths, notional) for k, x in examples.items()], _MOST_STEPS
+            [_example(k, x, paths, notional) for k, x in examples.items()], _MOST_EXAMPLE_ROWS
         ),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import platform
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib import metadata
 from typing import Unpack
@@ -12,11 +13,13 @@ from payoffdsl.analysis.events import events_of
 from payoffdsl.answers import units
 from payoffdsl.answers.answer import inputs_of, tables_of
 from payoffdsl.answers.figures import amount, digits, percent
-from payoffdsl.answers.rights import boundary_chart
 from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.errors import Collector
+from payoffdsl.charts.boundary import boundary_chart
+from payoffdsl.charts.ladders import LadderCurve, ladder_chart
+from payoffdsl.charts.payouts import endings_chart, payout_chart
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.desk.diagram import payoff_diagram
 from payoffdsl.desk.ladder import VOLS, Ladder, axis_around, ladder
@@ -30,7 +33,6 @@ from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.inputs.scenarios import Mover
 from payoffdsl.market.records import MarketData
-from payoffdsl.pages import charts
 from payoffdsl.pages.layout import page, tables_html, warnings_html
 from payoffdsl.pages.phrases import Phrases, in_words, spaced
 from payoffdsl.product.payoff import Payoff
@@ -117,17 +119,52 @@ def _provenance(valuation: Valuation) -> Table:
 def diagram_html(product: Product, market: Market) -> str:
     paths = flat_paths(product, data_of(market))
     diagram = payoff_diagram(paths, barriers_in(product, paths))
-    return charts.payoff_chart(diagram, product.currency, "today's levels")
+    return diagram.html(product.currency, "today's levels")
+
+
+def outcome_charts(expected: Outcomes, valuation: Valuation, bound: Bound) -> str:
+    """The charts of the total payout, of when the product ends, and of any exercise boundary."""
+    payout = expected.payout
+    maturity = bound.compilation.payoff.dates[-1]
+    early = {call.date: call.chance.value for call in expected.calls if call.date < maturity}
+    return (
+        payout_chart(payout.edges, payout.chances, expected.notional, expected.currency)
+        + endings_chart(early, maturity, 1 - expected.early_call_chance.value)
+        + boundary_chart(valuation.rights)
+    )
+
+
+def _ladder_charts(
+    by_level: Ladder, spots: Mapping[str, float], barriers: Mapping[float, str]
+) -> str:
+    """The price and the deltas along a ladder in spot; or with no spots, the price and rho."""
+    ((axis, points),) = by_level.axes.items()
+
+    def greek(kind: str, name: str, scale: float) -> LadderCurve:
+        return LadderCurve(name, [rung.greeks[f"{kind}.{name}"] for rung in by_level.rungs], scale)
+
+    if spots:
+        xlabel = "all spots, against today's"
+        title = f"Delta, {by_level.currency} per 1% of today's spot"
+        slopes = [greek("delta", name, spot / 100) for name, spot in spots.items()]
+    else:
+        code = axis.partition(".")[2]
+        xlabel = f"shift of all {code} rates"
+        title = f"Rho, {by_level.currency} per basis point"
+        slopes = [greek("rho", code, 1e-4)]
+    prices = LadderCurve("price", [rung.price for rung in by_level.rungs], 1.0)
+    price_chart = ladder_chart(f"Price, {by_level.currency}", xlabel, points, [prices], barriers)
+    return price_chart + ladder_chart(title, xlabel, points, slopes, barriers)
 
 
 def main_ladder(product: Product, market: Market, options: Options) -> tuple[Ladder, str]:
-    """In spot, or for a product on rates alone in those; and its charts."""
+    """A ladder in spot, or in rates for a product on rates alone, and its charts as HTML."""
     name, points, marks = axis_around(product, market)
     if name != "spot":  # a lognormal forward cannot be shifted below its floor
         mover = Mover(product, data_of(market))
         points = [x for x in points if x >= 0 or _binds(product, mover.moved({name: x}), options)]
-    found = ladder(product, market, {name: points}, **options)
-    return found, charts.ladder_charts(found, spots_of(product, market), marks)
+    by_level = ladder(product, market, {name: points}, **options)
+    return by_level, _ladder_charts(by_level, spots_of(product, market), marks)
 
 
 def _binds(product: Product, market: MarketData, options: Options) -> bool:
@@ -163,9 +200,7 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         smiles=smile_charts(fits_in(bound)),
         calendar=tables_html([_calendar(unrun)], 24),
         diagram=diagram_html(product, market),
-        outcome_charts=charts.payout_chart(expected)
-        + charts.endings_chart(expected, bound.compilation.payoff.dates[-1])
-        + boundary_chart(valuation.rights),
+        outcome_charts=outcome_charts(expected, valuation, bound),
         outcomes=tables_html([summary, *details[:-1]], 24),
         flows=tables_html(details[-1:]),
         greeks=tables_html([tables_of(valuation)[0]]),

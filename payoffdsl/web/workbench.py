@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable
 
 from payoffdsl.answers.answer import tables_of
-from payoffdsl.answers.rights import boundary_chart
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, Span, error
 from payoffdsl.base.text import decode, source_of
@@ -19,9 +18,8 @@ from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.inputs import library
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.pages import charts
 from payoffdsl.pages.layout import tables_html, warnings_html
-from payoffdsl.pages.report import diagram_html, headline, main_ladder, report
+from payoffdsl.pages.report import diagram_html, headline, main_ladder, outcome_charts, report
 from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.options import Sampling
 from payoffdsl.syntax import tree
@@ -116,9 +114,7 @@ def figures(request: Request) -> Json:
         "headline": headline(valuation.price, valuation.currency, expected)
         + warnings_html(valuation.warnings),
         "outcome-charts": diagram_html(product, market)
-        + charts.payout_chart(expected)
-        + charts.endings_chart(expected, bound.compilation.payoff.dates[-1])
-        + boundary_chart(valuation.rights),
+        + outcome_charts(expected, valuation, bound),
         "greeks": tables_html(tables_of(valuation)),
         "models": tables_html([models_table(bound)]),
         "outcomes": tables_html(tables_of(expected)),

@@ -1,21 +1,24 @@
-"""Draws charts with Matplotlib, to embed in a page or to save as a picture."""
+"""The charts' style, and their two forms: a figure to embed in a page, or a picture to save."""
 
 from __future__ import annotations
 
 import base64
-import datetime
 import html
 import io
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-BLUE, RED, GOLD, GREEN, GREY = "#1f5fa8", "#c2453a", "#d9972b", "#3a8f6b", "#56616e"
+BLUE = "#1f5fa8"
+RED = "#c2453a"
+GOLD = "#d9972b"
+GREEN = "#3a8f6b"
+GREY = "#56616e"
 _STYLE = {
     "font.size": 10.5,
     "font.family": "sans-serif",
@@ -37,31 +40,24 @@ _STYLE = {
     "legend.fontsize": 9.5,
 }
 _DRAWING = threading.Lock()  # Matplotlib's settings are shared by all threads
+_CHART_INCHES = (4.4, 2.8)  # two fit side by side on a page
+_PICTURE_WIDTH = 12  # inches, for two charts
+_PICTURE_ROW_HEIGHT = 4.2  # inches
+_PICTURE_DPI = 130  # sharpness, against the size of the file
 
 
 class Drawing(NamedTuple):
+    """A chart that is not yet drawn. `draw` fills in the axes that it is given."""
+
     title: str
     xlabel: str
     draw: Callable[[Axes], None]
 
 
-def in_short(value: float, _: object = None) -> str:
-    """For an axis of money."""
-    size, unit = next((x for x in ((1e9, "bn"), (1e6, "m")) if abs(value) >= x[0]), (1, ""))
-    size, unit = (1e3, "k") if 1e4 <= abs(value) < 1e6 else (size, unit)
-    return f"{round(value / size, 9) + 0.0:,.6g}{unit}".replace("-", "−")
-
-
-def mark_dates(axes: Any, days: Sequence[datetime.date], places: Sequence[Any] = ()) -> None:
-    """A few of them, the last included."""
-    chosen = range(len(days) - 1, -1, -math.ceil(len(days) / 4))
-    axes.set_xticks([(places or days)[i] for i in chosen], [f"{days[i]:%d %b %y}" for i in chosen])
-
-
 def chart(title: str, xlabel: str, draw: Callable[[Axes], None]) -> str:
     """An HTML figure that holds an SVG image."""
     with _DRAWING, matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(4.4, 2.8), layout="constrained")
+        figure = Figure(figsize=_CHART_INCHES, layout="constrained")
         draw(figure.add_subplot(xlabel=xlabel))
         figure.savefig(
             out := io.BytesIO(),
@@ -74,11 +70,11 @@ def chart(title: str, xlabel: str, draw: Callable[[Axes], None]) -> str:
 
 
 def picture(drawings: Sequence[Drawing], form: str) -> bytes:
-    """Two to a row."""
+    """A file in the format `form`, such as png, that holds the drawings two to a row."""
     rows = math.ceil(len(drawings) / 2)
     with _DRAWING, matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(12, 4.2 * rows), layout="constrained")
-        for place, (title, xlabel, draw) in enumerate(drawings, 1):
-            draw(figure.add_subplot(rows, 2, place, title=title, xlabel=xlabel))
-        figure.savefig(out := io.BytesIO(), format=form, dpi=130)
+        figure = Figure(figsize=(_PICTURE_WIDTH, _PICTURE_ROW_HEIGHT * rows), layout="constrained")
+        for index, (title, xlabel, draw) in enumerate(drawings, 1):
+            draw(figure.add_subplot(rows, 2, index, title=title, xlabel=xlabel))
+        figure.savefig(out := io.BytesIO(), format=form, dpi=_PICTURE_DPI)
     return out.getvalue()
