@@ -23,6 +23,12 @@ P = ParamSpec("P")
 
 
 class Answer:
+    """The base of every answer, which is a frozen dataclass whose fields are its JSON keys.
+
+    A subclass gives `_tables`, for people to read. It may replace `_records`, the rows of its CSV;
+    `_tabs`, the sheets of its workbook; and `_unit`, the unit of a column in those.
+    """
+
     _inputs = cast("Inputs | None", None)
 
     def _tables(self) -> list[Table]:
@@ -64,8 +70,12 @@ def tables_of(answer: Answer) -> list[Table]:
 
 def workbook_of(answer: Answer) -> bytes:
     warnings = [[text] for text in getattr(answer, "warnings", ())]
-    tabs = answer._tabs() + [Tab("Warnings", ["warning"], warnings)] * bool(warnings)
-    return workbook_bytes(tabs + (answer._inputs.tabs() if answer._inputs else []))
+    tabs = list(answer._tabs())
+    if warnings:
+        tabs.append(Tab("Warnings", ["warning"], warnings))
+    if answer._inputs:
+        tabs += answer._inputs.tabs()
+    return workbook_bytes(tabs)
 
 
 def inputs_of(answer: Answer) -> Inputs:

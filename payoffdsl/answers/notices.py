@@ -13,8 +13,8 @@ def engine_notice(options: Options, sampling: Sampling) -> list[str]:
 
 
 def messages(
-    product: Product, options: Options, sampling: Sampling, *found: Diagnostic
+    product: Product, options: Options, sampling: Sampling, *notes: Diagnostic
 ) -> tuple[str, ...]:
     """Every warning once, on one line each."""
-    lines = [item.one_line() for item in (*product.warnings, *found)]
+    lines = [item.one_line() for item in (*product.warnings, *notes)]
     return tuple(dict.fromkeys([*engine_notice(options, sampling), *lines]))

@@ -17,7 +17,7 @@ from payoffdsl.sampling.options import Options, Sampling
 
 @dataclass
 class Inputs:
-    """It keeps no product, which would keep its kernels."""
+    """A record of a question's arguments. It holds no product, which would keep kernels alive."""
 
     rows: list[tuple[str, object]] = field(default_factory=list)
     currency: str = "row's currency"
@@ -27,7 +27,8 @@ class Inputs:
     def note(self, name: str, value: Any) -> None:
         if isinstance(value, Product):
             source = tree_of(value).source
-            self.currency, self.text = value.currency, source.text
+            self.currency = value.currency
+            self.text = source.text
             self.rows.append(
                 (f"product {Path(source.name).name}", f"SHA-256 {digest(source.text)}")
             )
@@ -55,13 +56,15 @@ class Inputs:
         self.rows += [("engine", sampling.engine), ("steps a year", sampling.steps or "default")]
 
     def tabs(self) -> list[Tab]:
-        found = [Tab("Inputs", ["input", "value"], [*self.rows, ("payoffdsl", version())])]
+        tabs = [Tab("Inputs", ["input", "value"], [*self.rows, ("payoffdsl", version())])]
         if self.text:
-            found.append(Tab("Product", ["line", "text"], [*enumerate(self.text.split("\n"), 1)]))
+            tabs.append(Tab("Product", ["line", "text"], [*enumerate(self.text.split("\n"), 1)]))
         quotes = [
             (name, key.replace("delta.", "spot.", 1), float(value))
             for name, market in self.markets.items()
             for key, value in data_of(market).quotes.items()
         ]
         header = ["market", "quote, by the name of its Greek", "value"]
-        return found + [Tab("Market", header, quotes)] * bool(quotes)
+        if quotes:
+            tabs.append(Tab("Market", header, quotes))
+        return tabs

@@ -13,7 +13,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def plain_data(value: Any) -> Any:
-    """For JSON. Fields whose names start with an underscore are left out."""
+    """The value in JSON's own types. Fields whose names start with an underscore are left out."""
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
         return {name: plain_data(getattr(value, name)) for name in names}
@@ -38,11 +38,16 @@ def flattened(record: Mapping[str, Any]) -> dict[str, Any]:
     return row
 
 
+def _first_character(text: str) -> str:
+    """After a leading space, that is the first character that is not white space."""
+    return text.lstrip()[:1] if text.startswith(" ") else text[:1]
+
+
 def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
     def cell(value: Any) -> Any:
         # An apostrophe keeps a spreadsheet from running a label as a formula.
-        is_risky = isinstance(value, str) and (value[:1] + value.lstrip()[:1]).strip(" ")[:1]
-        return f"'{value}" if is_risky in _FORMULA_STARTS else value
+        is_risky = isinstance(value, str) and _first_character(value) in _FORMULA_STARTS
+        return f"'{value}" if is_risky else value
 
     rows = [flattened(record) for record in records]
     names = list(dict.fromkeys(name for row in rows for name in row))

@@ -7,10 +7,12 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+_SHORTEST_WRAPPED = 24  # characters; a shorter cell, such as a figure and its error, stays whole
+
 
 @dataclass(frozen=True)
 class Table:
-    """For people to read. `text_columns` are aligned left, and the rest right."""
+    """A table of text. `text_columns` are aligned left, and the rest right."""
 
     title: str
     header: Sequence[str]
@@ -20,16 +22,13 @@ class Table:
 
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
-            sides = ["left" if i in self.text_columns else "right" for i in range(len(cells))]
-            sides = [
-                x + ";white-space:nowrap" * (len(c) < 24) for x, c in zip(sides, cells, strict=True)
-            ]
-            pairs = zip(sides, map(html.escape, cells), strict=True)
-            return (
-                "<tr>"
-                + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs)
-                + "</tr>"
-            )
+            parts = []
+            for index, cell in enumerate(cells):
+                style = "text-align:left" if index in self.text_columns else "text-align:right"
+                if len(cell) < _SHORTEST_WRAPPED:
+                    style += ";white-space:nowrap"
+                parts.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
+            return f"<tr>{''.join(parts)}</tr>"
 
         body = "".join(row(cells, "td") for cells in self.rows)
         note = f'<p class="note">{html.escape(self.note)}</p>' if self.note else ""
@@ -57,8 +56,9 @@ def render(tables: Sequence[Table], width: int = 120, styled: bool = False) -> s
             shown.add_column(text(name), justify=side, overflow="fold")  # type: ignore[arg-type]
         for cells in table.rows:
             shown.add_row(*map(text, cells))
-        for part in (table.title and text(table.title, "bold"), table.rows and shown):
-            if part:
-                console.print(part)
+        if table.title:
+            console.print(text(table.title, "bold"))
+        if table.rows:
+            console.print(shown)
         console.print(*([text(table.note, "dim"), ""] if table.note else []), sep="\n")
     return "\n".join(line.rstrip() for line in out.getvalue().rstrip().split("\n"))

@@ -13,10 +13,15 @@ from typing import Any
 from payoffdsl.answers.records import flattened
 
 _DATE_COLUMN = re.compile(r"date|expiry|by|.*_on|.*_date")
-_LONGEST_TEXT = 32_767
+_LONGEST_TEXT = 32_767  # characters: Excel's limit for a cell
+# Widths, in characters.
+_NUMBER_WIDTH = 14  # holds 999,999,999.99
+_DATE_WIDTH = 11  # holds 2026-12-31
+_PADDING = 2
+_WIDEST_COLUMN = 70  # so that one long text does not push the other columns off the screen
 
 
-class Share(float):
+class Percentage(float):
     """A number that is shown as a percentage."""
 
 
@@ -34,24 +39,25 @@ def tab_of(name: str, records: Sequence[Mapping[str, Any]], unit_of: Callable[[s
     def typed(column: str, value: object) -> object:
         if isinstance(value, str) and _DATE_COLUMN.fullmatch(column):
             return datetime.date.fromisoformat(value) if value[:1].isdigit() else value
-        return Share(value) if isinstance(value, float) and units[column] == "%" else value
+        return Percentage(value) if isinstance(value, float) and units[column] == "%" else value
 
     header = [f"{column} ({unit})" if unit else column for column, unit in units.items()]
     return Tab(name, header, [[typed(x, row.get(x)) for x in units] for row in rows])
 
 
 def _write(cell: Any, value: object) -> int:
-    """Gives the width that it needs."""
+    """Puts the value in the cell, and gives the width that it needs."""
     if isinstance(value, float):
         cell.value = value if math.isfinite(value) else None
         size = "#,##0.00" if abs(value) >= 1000 else "General"
-        cell.number_format = "0.000%" if isinstance(value, Share) else size
-        return 14
+        cell.number_format = "0.000%" if isinstance(value, Percentage) else size
+        return _NUMBER_WIDTH
     if value is None or isinstance(value, int | datetime.date):
         cell.value = value
-        return 11
+        return _DATE_WIDTH
     text = re.sub(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", " ", str(value))
-    cell.value, cell.data_type = text[:_LONGEST_TEXT], "s"
+    cell.value = text[:_LONGEST_TEXT]
+    cell.data_type = "s"
     cell.quotePrefix = text.startswith(("=", "+", "-", "@"))  # it stays text when it is edited
     return len(text)
 
@@ -64,12 +70,16 @@ def workbook_bytes(tabs: Sequence[Tab]) -> bytes:
     book = Workbook()
     book.remove(book.active)
     for tab in tabs:
-        sheet, widths = book.create_sheet(tab.name), dict[int, int]()
-        for line, row in enumerate([tab.header, *tab.rows], 1):
+        sheet = book.create_sheet(tab.name)
+        widths: dict[int, int] = {}
+        for row_number, row in enumerate([tab.header, *tab.rows], 1):
             for column, value in enumerate(row, 1):
-                widths[column] = max(widths.get(column, 0), _write(sheet.cell(line, column), value))
+                width = _write(sheet.cell(row_number, column), value)
+                widths[column] = max(widths.get(column, 0), width)
         for column, width in widths.items():
-            sheet.column_dimensions[get_column_letter(column)].width = min(width + 2, 70)
+            sheet.column_dimensions[get_column_letter(column)].width = min(
+                width + _PADDING, _WIDEST_COLUMN
+            )
             sheet.cell(1, column).font = Font(bold=True)
         sheet.freeze_panes = "A2"
     book.save(out := io.BytesIO())

@@ -19,7 +19,7 @@ class Workers(Protocol):
     def give(self, worker: Hashable, order: Order) -> None: ...
 
     def wait(self) -> dict[Hashable, Receipt | None]:
-        """Until something happens. Gives those that have finished, with None for one that died."""
+        """Blocks until there is news. Gives each finished worker's receipt, or None if it died."""
 
 
 class Backlog:

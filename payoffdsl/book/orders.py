@@ -23,6 +23,8 @@ _BETWEEN_COLLECTIONS = 1.0  # seconds: the garbage made meanwhile, against the c
 
 @dataclass(frozen=True)
 class Order:
+    """One trade, as it is sent to a worker."""
+
     key: str  # a hash of all that the answer depends on
     source: Source
     terms: Mapping[str, str]
@@ -30,6 +32,8 @@ class Order:
 
 @dataclass(frozen=True)
 class Receipt:
+    """What a worker sends back for an order: a reply or an error."""
+
     key: str
     reply: str | None = None  # as it is stored
     error: str | None = None

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Reply(Generic[T]):
-    """For one unit of one trade."""
+    """The answer for one unit of one trade, with its warnings."""
 
     currency: str
     answer: T
@@ -52,7 +52,7 @@ class Question(Generic[T]):
 
 
 def written(reply: Reply[T]) -> str:
-    """As JSON, which keeps every digit."""
+    """The reply as JSON, which keeps every digit."""
     return json.dumps(plain_data(reply), default=lambda array: array.tolist())
 
 
@@ -69,7 +69,9 @@ _hints_of = functools.cache(typing.get_type_hints)
 
 
 def _restored(kind: Any, data: Any) -> Any:
-    container, members = typing.get_origin(kind), typing.get_args(kind)
+    """Rebuilds a value of the type `kind` from its JSON data."""
+    container = typing.get_origin(kind)
+    members = typing.get_args(kind)
     if container is types.UnionType and types.NoneType in members:
         return None if data is None else _restored(members[0], data)
     if kind == Array:

@@ -33,9 +33,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 Subject = Product | PathLike  # a product, or a book file
 
-# Starting a process costs about as much as a lot: one file's kernel, and this many trades on it.
+# Work is counted in lots. A lot is one file's kernel and this many trades on it, which costs about
+# as much as starting a process.
 _TRADES_IN_A_LOT = 8
-_FEWEST_LOTS_FOR_PROCESSES = 3
+_FEWEST_LOTS_FOR_PROCESSES = 3  # with fewer, starting them takes longer than they save
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class FailedTrade:
 
 @dataclass(frozen=True)
 class Holding(Generic[T]):
+    """One trade of a book, with its answer."""
+
     id: str
     quantity: float
     currency: str
@@ -54,6 +57,8 @@ class Holding(Generic[T]):
 
 @dataclass(frozen=True)
 class Ledger(Generic[R]):
+    """What a run gave: a row for each trade, whether it was answered or failed."""
+
     rows: tuple[R | FailedTrade, ...]  # in the book's order
     resumed: int  # trades taken from an earlier, unfinished run
     warnings: tuple[str, ...]
@@ -120,7 +125,7 @@ def left_out(ledger: Ledger[R]) -> list[str]:
 
 
 def _failed(trade: Trade, cause: str | None) -> FailedTrade:
-    return FailedTrade(trade.id, f"{trade.place}: {cause}")
+    return FailedTrade(trade.id, f"{trade.location}: {cause}")
 
 
 def _reply_for(
@@ -135,7 +140,11 @@ def _reply_for(
 
 
 def _orders_for(trades: Sequence[Trade]) -> dict[int, Order]:
-    """By the trade's index, and sorted so that the file's own order changes no digit of a total."""
+    """Each sound trade's order, by the trade's index in the book.
+
+    They are sorted by their contents, so that the order of the book's rows changes no digit of a
+    total.
+    """
     orders = {}
     for index, trade in enumerate(trades):
         if source := trade.source:

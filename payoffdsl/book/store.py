@@ -18,6 +18,7 @@ _TABLES = """
     );
     create temporary table own (key text primary key, reply text);
 """
+_LOCK_TIMEOUT = 60  # seconds to wait for another run's write, before going on without the file
 
 
 class Store:
@@ -47,7 +48,7 @@ class Store:
             self._open()
 
     def _open(self) -> None:
-        self._database = sqlite3.connect(self._path or ":memory:", timeout=60)
+        self._database = sqlite3.connect(self._path or ":memory:", timeout=_LOCK_TIMEOUT)
         now = time.time()
         try:
             self._database.executescript(_TABLES)

@@ -11,7 +11,9 @@ from typing import Any
 from payoffdsl.base.sharing import Offered, ShelfReply, Wanted, sharing_through
 from payoffdsl.base.tuning import GC_THRESHOLD
 
-STARTED, READY = "started", "ready"
+# What a worker tells its parent.
+STARTED = "started"  # it wants the job
+READY = "ready"  # it wants its first order
 
 
 def serve(connection: Any) -> None:

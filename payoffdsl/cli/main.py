@@ -10,7 +10,10 @@ from collections.abc import Sequence
 
 from payoffdsl.base.tuning import BLAS_ENVIRONMENT, GC_THRESHOLD
 
-_FAULT, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+# Exit statuses.
+_FAULT = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
 def _run(arguments: Sequence[str] | None) -> int:

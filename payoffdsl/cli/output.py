@@ -22,6 +22,8 @@ from payoffdsl.base import files
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.cli.options import Command
 
+_WIDTH_IN_A_FILE = 160  # characters; with no terminal to fit, tables should seldom wrap
+
 
 @contextmanager
 def _notices_to_stderr() -> Iterator[None]:
@@ -51,7 +53,7 @@ def _text(answer: Answer, form: str, is_terminal: bool) -> str:
         return json.dumps(answer.to_dict(), indent=2, allow_nan=False) + "\n"
     if form == "csv":
         return answer.to_csv()
-    width = shutil.get_terminal_size().columns if is_terminal else 160
+    width = shutil.get_terminal_size().columns if is_terminal else _WIDTH_IN_A_FILE
     return render(tables_of(answer), width, is_terminal) + "\n"
 
 

@@ -29,11 +29,13 @@ from payoffdsl.product.status import status_of
 from payoffdsl.syntax import tree
 from payoffdsl.vendors.fixings import Series
 
-_LONGEST_GAP = 35  # days; a monthly history will do
+_LONGEST_GAP = 35  # days from a date to the close that stands for it; a monthly history will do
 
 
 @dataclass(frozen=True)
 class Launch:
+    """What the product would have paid, had it started on one date of the history."""
+
     launched_on: datetime.date
     ended_on: datetime.date | None  # None if it was still running when the history stops
     called: bool
@@ -73,28 +75,31 @@ class Backtest(Answer):
         losses = self.summary.losses
         if losses is None or self.notional is None:
             return []
-        share = percent(losses / self.summary.ended)
-        return [[f"got back less than {amount(self.notional)}", f"{losses} ({share})"]]
+        fraction = percent(losses / self.summary.ended)
+        return [[f"got back less than {amount(self.notional)}", f"{losses} ({fraction})"]]
 
     def _tables(self) -> list[Table]:
-        s = self.summary
+        summary = self.summary
         rows = [
-            ["launches that have ended", str(s.ended)],
-            ["still running, and left out", str(s.running)],
+            ["launches that have ended", str(summary.ended)],
+            ["still running, and left out", str(summary.running)],
         ]
-        if s.mean_total is not None and s.worst_total is not None:
+        if summary.mean_total is not None and summary.worst_total is not None:
             rows += [
-                ["called early", f"{s.called} ({percent(s.called / s.ended)})"],
+                ["called early", f"{summary.called} ({percent(summary.called / summary.ended)})"],
                 *self._loss_row(),
-                ["mean total payout", f"{s.mean_total:,.4f}"],
-                ["worst total payout", f"{s.worst_total:,.4f}"],
-                ["mean life, years", f"{s.mean_life:.2f}"],
+                ["mean total payout", f"{summary.mean_total:,.4f}"],
+                ["worst total payout", f"{summary.worst_total:,.4f}"],
+                ["mean life, years", f"{summary.mean_life:.2f}"],
             ]
-        labels = [[k, f"{s.mean_payments[k]:.2f}", f"{x:,.4f}"] for k, x in s.mean_amounts.items()]
+        labels = [
+            [label, f"{summary.mean_payments[label]:.2f}", f"{mean:,.4f}"]
+            for label, mean in summary.mean_amounts.items()
+        ]
         title = f"Launches from {self.launches[0].launched_on} to {self.launches[-1].launched_on}"
         note = "Early calls end sooner, so the latest launches that have ended lean towards them."
         return [
-            Table(title, ["", "value"], rows, note if s.running else ""),
+            Table(title, ["", "value"], rows, note if summary.running else ""),
             Table(
                 "Payments in a launch that has ended",
                 ["label", "mean count", "mean amount"],
@@ -104,10 +109,14 @@ class Backtest(Answer):
 
 
 class _History:
+    """Runs the product on past closes, with its dates shifted to start on any day."""
+
     def __init__(
         self, product: Product, closes: Mapping[str, Series], start: datetime.date
     ) -> None:
-        self.product, self.closes, self.start = product, closes, start
+        self.product = product
+        self.closes = closes
+        self.start = start
         self.days = {name: sorted(series) for name, series in closes.items()}
 
     def launch(self, day: datetime.date, scales: Mapping[str, Fraction]) -> Payoff:
@@ -139,6 +148,26 @@ def _start(product: Product, market: Market | None) -> datetime.date:
     return min(first, market.date) if market and is_observed else first
 
 
+def _initial_levels(
+    product: Product, market: Market | None, shares: set[str], start: datetime.date
+) -> dict[str, Fraction]:
+    """The levels at which each launch is scaled to start. With no market, nothing is scaled."""
+    if not market:
+        if is_scale_free(product):
+            return {}
+        message = f"{product.name} uses absolute levels, which mean nothing on other dates"
+        hint = "give the market that it was written for, so that each launch is scaled to its spots"
+        raise error(message, hint=hint)
+    data = data_of(market)
+    initial = {}
+    for name in shares:
+        level = data.close(name, start) or data.spots.get(name)
+        if not level:
+            raise error(f"{data.name} has no underlying `{name}`")
+        initial[name] = level
+    return initial
+
+
 @noting_inputs
 def backtest(
     product: Product,
@@ -167,19 +196,7 @@ def backtest(
     if not days:
         raise error(f"{history} has no date with a close for every underlying")
     runs = _History(product, closes, _start(product, market))
-    initial: dict[str, Fraction] = {}
-    if market:
-        for name in closes.keys() - rates:
-            if not (
-                level := data_of(market).close(name, runs.start) or data_of(market).spots.get(name)
-            ):
-                raise error(f"{data_of(market).name} has no underlying `{name}`")
-            initial[name] = level
-    elif not is_scale_free(product):
-        hint = "give the market that it was written for, so that each launch is scaled to its spots"
-        raise error(
-            f"{product.name} uses absolute levels, which mean nothing on other dates", hint=hint
-        )
+    initial = _initial_levels(product, market, closes.keys() - rates, runs.start)
     launches = []
     for day in days:
         scales = {
@@ -196,10 +213,8 @@ def backtest(
             progress(len(launches), len(days))
     warnings = [item.one_line() for item in (*product.warnings, *notes)]
     if notional is None:
-        unrun, totals = (
-            lowered(product),
-            [x.total for x in launches if x.ended_on],
-        )
+        unrun = lowered(product)
+        totals = [launch.total for launch in launches if launch.ended_on]
         notional = notional_of(
             unrun, unrun.facts.peek, statistics.median(totals) if totals else None
         )

@@ -31,7 +31,7 @@ from payoffdsl.sampling.options import Options, Sampling
 
 @dataclass(frozen=True)
 class PricedTrade:
-    """Price and Greeks are for one unit."""
+    """One trade of a book. Its price and Greeks are for one unit."""
 
     id: str
     price: Estimate
@@ -127,9 +127,9 @@ def _risk_factor(greek: str, market: MarketData) -> str:
     if kind not in ("correlation", "gamma"):
         return greek
     order = [*market.assets, *market.rates]
-    for place, name in enumerate(order):
+    for index, name in enumerate(order):
         other = pair.removeprefix(f"{name}/")
-        if other != pair and other in order[:place]:
+        if other != pair and other in order[:index]:
             return f"{kind}.{other}/{name}"
     return greek
 
@@ -184,8 +184,8 @@ def price_book(
     warnings = [*engine_notice(options, sampling), *ledger.warnings]
     missing = tuple(trade.id for trade in ledger.failed)
     if missing:
-        share = f"{len(missing)} of {len(ledger.rows)}"
-        warnings.append(f"the totals are incomplete: {share} trades could not be priced")
+        how_many = f"{len(missing)} of {len(ledger.rows)}"
+        warnings.append(f"the totals are incomplete: {how_many} trades could not be priced")
     currencies = {code: _total(sums) for code, sums in totals.by_currency().items()}
     return Book(
         ledger.rows,

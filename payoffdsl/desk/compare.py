@@ -31,9 +31,14 @@ from payoffdsl.sampling.options import Options, Sampling
 from payoffdsl.sampling.paths import Batch
 
 METHODS = ("payoffdsl", "payoffdsl-pseudo", "paper", "pathwise", "smoothing", "bump")
-_ACCURACY = 0.02
-# The paper's driver replays the whole path a dozen times for each indicator.
+_ACCURACY = 0.02  # the relative error at which methods are compared, as in `paths_for_2_percent`
+# The paper's driver replays the whole path a dozen times for each indicator. This is the most
+# paths × indicators × normals that it is given: its error bar, against the wait.
 _PAPER_BUDGET = 200_000_000
+_FEWEST_PAPER_PATHS = 1000  # on fewer, its figures would be too noisy to compare
+_BIAS_IN_STDERRS = 4  # sampling alone gives a larger gap less than once in ten thousand figures
+_LEAST_BIAS = 1e-9  # a smaller gap between two exact figures is rounding
+_LEAST_TARGET = 1e-12  # a figure that would need a smaller error than this is taken to be zero
 
 
 @dataclass(frozen=True)
@@ -65,21 +70,21 @@ class Comparison(Answer):
                 "method": name,
                 "figure": key,
                 **plain_data(figure),
-                "paths": m.paths,
-                "seconds": m.seconds,
+                "paths": method.paths,
+                "seconds": method.seconds,
             }
-            for name, m in self.methods.items()
-            for key, figure in m.figures.items()
+            for name, method in self.methods.items()
+            for key, figure in method.figures.items()
         ]
 
     def _tables(self) -> list[Table]:
         def row(name: str, method: Method, key: str) -> list[str]:
-            x = method.figures[key]
-            needed = f"{x.paths_for_2_percent:,}" if x.paths_for_2_percent else "-"
-            needed = "never: biased" if x.biased else needed
+            figure = method.figures[key]
+            needed = f"{figure.paths_for_2_percent:,}" if figure.paths_for_2_percent else "-"
+            needed = "never: biased" if figure.biased else needed
             return [
                 name,
-                *digits(Estimate(x.value, x.stderr)),
+                *digits(Estimate(figure.value, figure.stderr)),
                 f"{method.paths:,}",
                 f"{method.seconds:.3f}",
                 needed,
@@ -100,15 +105,14 @@ def _with_squares(measure: Measure, batch: Batch) -> Array:
 
 
 def _figure(estimate: Estimate, ours: Estimate, paths: int) -> Figure:
+    """Judges one method's estimate, made on this many paths, against ours."""
     wanted = _ACCURACY * abs(ours.value)
-    biased = abs(estimate.value - ours.value) > max(
-        wanted, 4 * math.hypot(estimate.stderr, ours.stderr), 1e-9
-    )
-    needed = (
-        None
-        if biased or wanted < 1e-12
-        else max(1, math.ceil(paths * (estimate.stderr / wanted) ** 2))
-    )
+    noise = _BIAS_IN_STDERRS * math.hypot(estimate.stderr, ours.stderr)
+    biased = abs(estimate.value - ours.value) > max(wanted, noise, _LEAST_BIAS)
+    if biased or wanted < _LEAST_TARGET:
+        needed = None
+    else:
+        needed = max(1, math.ceil(paths * (estimate.stderr / wanted) ** 2))
     return Figure(estimate.value, estimate.stderr, biased, needed)
 
 
@@ -121,7 +125,10 @@ def compare(
     width: float = 0.05,
     **options: Unpack[Options],
 ) -> Comparison:
-    """Price, deltas, vegas and rhos by each method. `width` is the smoothing's, in deviations."""
+    """The price, deltas, vegas and rhos by each method.
+
+    `width` is that of the smoothing, in standard deviations.
+    """
     for name in set(methods) - set(METHODS):
         raise error(f"there is no method `{name}`", hint=did_you_mean(name, METHODS))
     if not width > 0:
@@ -143,35 +150,42 @@ def compare(
         "smoothing": functools.partial(rivals.smoothing, width),
         "bump": rivals.bump,
     }
-    results, notes = {}, list(bound.warnings)
+    results = {}
+    notes = list(bound.warnings)
     ours: list[Estimate] = []
     for name in [name for name in METHODS if name in methods or name == "payoffdsl"]:
-        own = replace(sampling, sobol=name == "payoffdsl")
+        its_sampling = replace(sampling, sobol=name == "payoffdsl")
         if name == "paper":
             affordable = _PAPER_BUDGET // (
                 len(rivals.boundaries.comparisons) * len(rivals.maker.ray) + 1
             )
-            own = replace(own, paths=min(own.paths, affordable))
-            if affordable < 1000:
+            its_sampling = replace(its_sampling, paths=min(its_sampling.paths, affordable))
+            if affordable < _FEWEST_PAPER_PATHS:
                 notes.append(
                     warning(
                         "the paper's driver is left out: with so many indicators it takes too long"
                     )
                 )
                 continue
-        measure, maker = functools.partial(_with_squares, builders[name]()), path_maker(bound, own)
+        measure = functools.partial(_with_squares, builders[name]())
+        maker = path_maker(bound, its_sampling)
         started = time.perf_counter()
-        means, squares = np.split(batches.means(measure, maker, own), 2)
+        means, squares = np.split(batches.means(measure, maker, its_sampling), 2)
         seconds = time.perf_counter() - started
         estimates = [estimate_of(row) for row in means]
-        if not own.sobol:  # independent paths give a far better error bar than 16 groups of them
-            variances = np.maximum(squares.mean(axis=1) - means.mean(axis=1) ** 2, 0) / own.paths
+        if not its_sampling.sobol:
+            # Independent paths give a far better error bar than 16 groups of them.
+            variances = (
+                np.maximum(squares.mean(axis=1) - means.mean(axis=1) ** 2, 0) / its_sampling.paths
+            )
             estimates = [
                 Estimate(x.value, math.sqrt(v)) for x, v in zip(estimates, variances, strict=True)
             ]
         ours = ours or estimates
         figures = zip(["price", *keys], estimates, ours, strict=True)
         results[name] = Method(
-            own.paths, seconds, {k: _figure(x, best, own.paths) for k, x, best in figures}
+            its_sampling.paths,
+            seconds,
+            {k: _figure(x, best, its_sampling.paths) for k, x, best in figures},
         )
     return Comparison(results, messages(product, options, sampling, *notes))

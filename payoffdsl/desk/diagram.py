@@ -20,8 +20,20 @@ from payoffdsl.graph.walk import rewrite
 from payoffdsl.market.setting import looks_like_a_pair
 from payoffdsl.product.payoff import payments_of
 
+# Where the underlyings may wait until the last date; the first that ends nothing early is taken.
+# Levels are multiples of spot, and lie just under the round numbers at which barriers are set.
 _WAITING_LEVELS = (1.0, 0.99, 0.94, 0.89, 0.84, 0.79, 1.05, 0.74)
-_WAITING_SHIFTS = (0.0, 0.005, -0.005, 0.01, -0.01)
+_WAITING_SHIFTS = (0.0, 0.005, -0.005, 0.01, -0.01)  # the same, as changes of a rate
+# The final levels that are always shown. The range is widened to take in every barrier.
+_SHARE_RANGE = (0.2, 1.55)
+_FX_RANGE = (0.85, 1.12)
+_RATE_REACH = 0.025  # either side of today's rate
+_RATE_MARGIN = 0.005  # so that no barrier is on the chart's edge
+_LOW_MARGIN = 0.95  # likewise, as a multiple of the lowest barrier
+_HIGH_MARGIN = 1.04  # and of the highest
+_HIGHEST_FINAL = 3  # showing a barrier beyond this would squash the rest
+_FINALS = 561  # levels drawn: enough for a jump to look upright, against the size of the page
+_NUDGE = 1e-9  # keeps each level off a barrier, where rounding would pick the side
 _DAY = datetime.timedelta(1)
 
 
@@ -41,17 +53,25 @@ class Diagram:
 
 
 def _scenario_kernel(paths: FlatPaths, moving: Sequence[str]) -> Kernel:
-    """From the final move and the move until then: the total paid, and whether it ends early."""
-    payoff, graph = paths.payoff, paths.payoff.graph
+    """A kernel that gives the total paid on a made-up path, and whether it ends early.
+
+    Its two inputs stand where normals usually do. They are the move of the `moving` underlyings on
+    the last date, and their move on every date before it.
+    """
+    payoff = paths.payoff
+    graph = payoff.graph
     final, waiting = (graph.leaf(Op.NORMAL, index) for index in range(2))
     reads = [day for _, day in levels_in(payments_of(payoff)) if day]
     last = max(reads, default=payoff.dates[-1])
 
     def level(name: str, day: datetime.date) -> Node:
-        is_still = name not in moving or day == paths.struck
-        return (
-            (graph.zero if is_still else final if day >= last else waiting) + paths.logs[name]
-        ).exp()
+        if name not in moving or day == paths.struck:
+            move = graph.zero
+        elif day >= last:
+            move = final
+        else:
+            move = waiting
+        return (move + paths.logs[name]).exp()
 
     def on_path(root: Node, now: datetime.date, taken: Node | None = None) -> Node:
         def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
@@ -79,23 +99,29 @@ def payoff_diagram(paths: FlatPaths, barriers: Sequence[Barrier]) -> Diagram:
     shares = [name for name in paths.logs if name not in paths.rates]
     rate = None if shares else next(iter(paths.logs))
     kernel = _scenario_kernel(paths, [rate] if rate else shares)
-    marks, today = marks_of(barriers, paths.rates, bool(rate)), paths.logs[rate] if rate else 0.0
+    marks = marks_of(barriers, paths.rates, bool(rate))
+    today = paths.logs[rate] if rate else 0.0
 
     def run(finals: Array, until_then: Array) -> Array:
         moves = [x - today if rate else np.log(x) for x in (finals, until_then)]
         return kernel.values(kernel.program.bind(paths.payoff.facts.peek), moves)
 
     if rate:
-        levels, marks = today + np.array(_WAITING_SHIFTS), {today + x: k for x, k in marks.items()}
-        low, high = min([today - 0.025, *marks]) - 0.005, max([today + 0.025, *marks]) + 0.005
+        levels = today + np.array(_WAITING_SHIFTS)
+        marks = {today + shift: kind for shift, kind in marks.items()}
+        low = min([today - _RATE_REACH, *marks]) - _RATE_MARGIN
+        high = max([today + _RATE_REACH, *marks]) + _RATE_MARGIN
     else:
         levels = np.array(_WAITING_LEVELS)
-        is_calm = all(map(looks_like_a_pair, shares))
-        low, high = (0.85, 1.12) if is_calm else (0.2, 1.55)
-        low, high = min([low, *(0.95 * x for x in marks)]), min(1.04 * max([high, *marks]), 3)
-    survives = float(levels[run(levels, levels)[1].argmin()])
-    finals = np.linspace(low, high, 561) + 1e-9
-    first = "moving there at once" + ", with no early exercise" * bool(paths.payoff.rights)
+        low, high = _FX_RANGE if all(map(looks_like_a_pair, shares)) else _SHARE_RANGE
+        low = min([low, *(_LOW_MARGIN * mark for mark in marks)])
+        high = min(_HIGH_MARGIN * max([high, *marks]), _HIGHEST_FINAL)
+    ends_early = run(levels, levels)[1]
+    survives = float(levels[ends_early.argmin()])
+    finals = np.linspace(low, high, _FINALS) + _NUDGE
+    first = "moving there at once"
+    if paths.payoff.rights:
+        first += ", with no early exercise"
     totals = {first: run(finals, finals)[0]}
     late = run(finals, np.full_like(finals, survives))[0]
     if not np.allclose(late, totals[first]):

@@ -6,7 +6,7 @@ import datetime
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import sympy
 
@@ -18,6 +18,7 @@ from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.rights import Rights, boundary_tables, rights_of
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.errors import Span
+from payoffdsl.compiler.cache import Bound
 from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.estimate.attribution import attribute
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
@@ -26,7 +27,7 @@ from payoffdsl.graph.walk import leaves, postorder
 from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, market_from_dict
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.jumps.boundaries import boundaries_of
+from payoffdsl.jumps.boundaries import Boundaries, boundaries_of
 from payoffdsl.jumps.rounding import without_fine_steps
 from payoffdsl.jumps.symbolic import symbolic
 from payoffdsl.market.records import Curve
@@ -39,6 +40,7 @@ _NOTATION = (
     "A comparison changes where g = 0. Formulas are for the first date, t. Under Black-Scholes "
     "A(t) = S·exp((r − q − σ²/2)·t + σ·(w + c·u)), where u is the position on the line."
 )
+_MOST_DATES_LISTED = 12  # a barrier with more dates shows only its total; JSON and CSV have them
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class BoundaryTerm:
 
 @dataclass(frozen=True)
 class Split:
+    """One Greek, as its pathwise part plus a boundary term for each barrier."""
+
     total: Estimate
     pathwise: Estimate
     boundary: Estimate
@@ -73,7 +77,7 @@ class Split:
 @dataclass(frozen=True)
 class Explanation(Answer):
     indicators: tuple[Indicator, ...]
-    roots: int  # left on the line once monotone combinations are merged
+    roots: int  # left on the ray once monotone combinations are merged
     greeks: dict[str, Split]  # empty without a market
     warnings: tuple[str, ...]
     rights: Rights | None  # None without a market
@@ -143,7 +147,7 @@ class Explanation(Answer):
         rows = [["pathwise", with_error(split.pathwise, scale)]]
         for term in split.barriers:
             rows.append([f"line {term.line}: {term.source}", with_error(term.total, scale)])
-            if 1 < len(term.by_date) <= 12:
+            if 1 < len(term.by_date) <= _MOST_DATES_LISTED:
                 rows += [[f"    {day}", digits(x, scale)[0]] for day, x in term.by_date.items()]
         rows.append(["total", with_error(split.total, scale)])
         return Table(f"{key}, {unit}", ["part", "value"], rows)
@@ -166,21 +170,25 @@ def _stand_in_market(product: Product) -> Market:
     )
 
 
-def _place(
-    compilation: Compilation, comparison: Node
-) -> tuple[Span, datetime.date, frozenset[str]]:
+class _Location(NamedTuple):
+    """Where a comparison is written, and the date and underlyings of this use of it."""
+
+    span: Span
+    day: datetime.date
+    underlyings: frozenset[str]
+
+
+def _location(compilation: Compilation, comparison: Node) -> _Location:
     """A comparison belongs to the date of the last level that it reads."""
     levels = [compilation.simulation.level(leaf) for leaf in leaves([comparison], Op.LEVEL, LEVEL)]
     day = compilation.setting.date + datetime.timedelta(math.ceil(max(x.time for x in levels)))
     origin = compilation.graph.origins.get(comparison)
-    return (
-        origin.span if origin else compilation.flows[-1].span,
-        day,
-        frozenset(x.asset for x in levels),
-    )
+    span = origin.span if origin else compilation.flows[-1].span
+    return _Location(span, day, frozenset(x.asset for x in levels))
 
 
 def _is_flat(compilation: Compilation) -> bool:
+    """Whether the market is Black-Scholes with flat curves, as the printed formulas assume."""
     setting = compilation.setting
     return not (
         compilation.simulation.rates or setting.quantos or setting.rates[0][1].dates
@@ -193,20 +201,82 @@ def _is_flat(compilation: Compilation) -> bool:
 
 
 def _methods(compilation: Compilation, comparisons: list[Node]) -> dict[Node, str]:
-    treated, boundaries = compilation.treated, compilation.boundaries
+    """For each comparison, how its root is found, in words."""
+    treated = compilation.treated
+    boundaries = compilation.boundaries
     whole = [x for x, searched in zip(treated.split, treated.searched, strict=True) if not searched]
     whole = without_fine_steps(whole, compilation.facts)
     on_ray = set(postorder(whole, lambda node: node.flags & JUMP))
     general = set(boundaries.general)
-    found = {}
+    methods = {}
     for node in comparisons:
         if node in on_ray:
-            found[node] = treated.roots[node].method if node in treated.roots else "never crossed"
+            methods[node] = treated.roots[node].method if node in treated.roots else "never crossed"
         elif boundaries.comparisons.get(node) in general:
-            found[node] = "search along its own directions"
+            methods[node] = "search along its own directions"
         else:
-            found[node] = "search along the line"
-    return found
+            methods[node] = "search along the line"
+    return methods
+
+
+def _indicators(
+    compilation: Compilation, locations: dict[Node, _Location], currency: str, latex: bool
+) -> tuple[Indicator, ...]:
+    """Gathers the comparisons that differ only in their dates, with the formulas of the first."""
+
+    def text(formula: Any) -> str:
+        return str(sympy.latex(formula)) if latex else str(formula).replace("**", "^")
+
+    methods = _methods(compilation, list(locations))
+    alike: dict[object, list[Node]] = defaultdict(list)
+    for node, location in locations.items():
+        alike[location.span, location.underlyings, methods[node], node.args[0].static].append(node)
+    indicators = []
+    for nodes in alike.values():
+        span, day, _ = locations[nodes[0]]
+        method = methods[nodes[0]]
+        formulas = symbolic(nodes[0], day, currency, method == "closed form", _is_flat(compilation))
+        g = root = None
+        derivatives = {}
+        if formulas:
+            g = None if formulas.g is None else text(formulas.g)
+            root = None if formulas.root is None else text(formulas.root)
+            derivatives = {key: text(slope) for key, slope in formulas.derivatives.items()}
+        dates = tuple(dict.fromkeys(locations[node].day for node in nodes))
+        indicators.append(Indicator(span.line, span.text, dates, method, g, root, derivatives))
+    return tuple(indicators)
+
+
+def _splits(
+    bound: Bound, sampling: Sampling, boundaries: Boundaries, locations: dict[Node, _Location]
+) -> dict[str, Split]:
+    """Splits each Greek into its pathwise part and a term for each written comparison and date."""
+    groups: dict[tuple[Span, datetime.date], int] = {}
+    group_of = {
+        node: groups.setdefault((location.span, location.day), len(groups))
+        for node, location in locations.items()
+    }
+    rows: dict[Span, dict[datetime.date, int]] = defaultdict(dict)
+    for (span, day), group in groups.items():
+        rows[span][day] = group + 1  # row 0 is the pathwise part
+    splits = {}
+    for key, parts in attribute(bound, sampling, boundaries, group_of).items():
+        barriers = tuple(
+            BoundaryTerm(
+                span.line,
+                span.text,
+                estimate_of(parts[list(days.values())].sum(axis=0)),
+                {day: estimate_of(parts[row]) for day, row in days.items()},
+            )
+            for span, days in rows.items()
+        )
+        splits[key] = Split(
+            total=estimate_of(parts.sum(axis=0)),
+            pathwise=estimate_of(parts[0]),
+            boundary=estimate_of(parts[1:].sum(axis=0)),
+            barriers=barriers,
+        )
+    return splits
 
 
 @noting_inputs
@@ -223,54 +293,13 @@ def explain(
     compilation = bound.compilation
     plain = compilation.value_with_jumps()
     boundaries = boundaries_of(plain, compilation.simulation, compilation.facts)
-    places = {node: _place(compilation, node) for node in boundaries.comparisons}
-    ordered = sorted(places, key=lambda node: (places[node][0].start, places[node][1]))
-    methods = _methods(compilation, ordered)
-    alike: dict[object, list[Node]] = defaultdict(list)
-    for node in ordered:
-        alike[places[node][::2], methods[node], node.args[0].static].append(node)
-    text = sympy.latex if latex else lambda formula: str(formula).replace("**", "^")
-    indicators = []
-    for first, *others in alike.values():
-        span, day, _ = places[first]
-        found = symbolic(
-            first, day, product.currency, methods[first] == "closed form", _is_flat(compilation)
-        )
-        g, root = (
-            None if x is None else text(x)
-            for x in ((found.g, found.root) if found else (None, None))
-        )
-        derivatives = {key: text(x) for key, x in found.derivatives.items()} if found else {}
-        dates = tuple(dict.fromkeys(places[node][1] for node in (first, *others)))
-        indicators.append(
-            Indicator(span.line, span.text, dates, methods[first], g, root, derivatives)
-        )
-
-    splits, spots = {}, {}
-    if market:
-        spots = spots_of(product, market)
-        cells = {
-            place: row for row, place in enumerate(dict.fromkeys(places[x][:2] for x in ordered))
-        }
-        rows: dict[Span, dict[datetime.date, int]] = defaultdict(dict)
-        for (span, day), row in cells.items():
-            rows[span][day] = row + 1
-        for key, parts in attribute(
-            bound, sampling, boundaries, {x: cells[places[x][:2]] for x in ordered}
-        ).items():
-            barriers = tuple(
-                BoundaryTerm(
-                    span.line,
-                    span.text,
-                    estimate_of(parts[list(days.values())].sum(axis=0)),
-                    {day: estimate_of(parts[row]) for day, row in days.items()},
-                )
-                for span, days in rows.items()
-            )
-            sums = parts.sum(axis=0), parts[0], parts[1:].sum(axis=0)
-            splits[key] = Split(
-                estimate_of(sums[0]), estimate_of(sums[1]), estimate_of(sums[2]), barriers
-            )
-    warnings = messages(product, options, sampling, *bound.warnings) if market else ()
-    roots, rights = compilation.treated.merged_roots, rights_of(bound) if market else None
-    return Explanation(tuple(indicators), roots, splits, warnings, rights, spots)
+    unordered = {node: _location(compilation, node) for node in boundaries.comparisons}
+    locations = dict(sorted(unordered.items(), key=lambda item: (item[1].span.start, item[1].day)))
+    indicators = _indicators(compilation, locations, product.currency, latex)
+    roots = compilation.treated.merged_roots
+    if not market:
+        return Explanation(indicators, roots, {}, (), None, {})
+    splits = _splits(bound, sampling, boundaries, locations)
+    warnings = messages(product, options, sampling, *bound.warnings)
+    spots = spots_of(product, market)
+    return Explanation(indicators, roots, splits, warnings, rights_of(bound), spots)

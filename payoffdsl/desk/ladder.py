@@ -27,10 +27,10 @@ from payoffdsl.inputs.scenarios import Mover, move_kind
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
+# The points of an axis that is named with no values: moves that a desk commonly looks at.
 SPOTS = (0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)
 VOLS = (-0.04, -0.02, 0.0, 0.02, 0.04)
 RATES = (-0.01, -0.005, 0.0, 0.005, 0.01, 0.02)
-_USUAL_RUNGS = 9
 USUAL = {
     "spot": SPOTS,
     "vol": VOLS,
@@ -41,6 +41,14 @@ USUAL = {
     "mixing": (0.0, 0.5, 1.0),
     "days": (0, 7, 30, 91),
 }
+# For the axis that `axis_around` chooses. Its reach is how far it always goes either side of today.
+_USUAL_RUNGS = 9  # detail, against a pricing for each rung
+_RATE_REACH = 0.01
+_LEAST_SPOT_REACH = 0.02  # so that a trade about to expire still has a ladder
+_MOST_SPOT_REACH = 0.25  # so that a long trade's rungs are not too far apart
+_FURTHEST_BARRIER = 3.6  # reaches from today; at the most reach, that is a fall of 90%
+_BARRIER_MARGINS_IN_A_REACH = 3  # the axis goes a third of a reach past a barrier
+_SLACK = 0.2  # of the gap between rungs: an end may fall this far short, to save a rung
 
 
 @dataclass(frozen=True)
@@ -67,21 +75,16 @@ class Ladder(Answer):
         if (axis := column.removeprefix("at.")) not in self._kinds:
             return super()._unit(column)
         kind = self._kinds[axis]
-        is_percent = axis.partition("[")[0] in self._percents or kind not in (
-            None,
-            "days",
-            "mixing",
-        )
+        is_percent_move = kind not in (None, "days", "mixing")
+        is_percent = is_percent_move or axis.partition("[")[0] in self._percents
         return "%" if is_percent else ""
 
     def _label(self, axis: str, value: float) -> str:
         kind = self._kinds[axis]
-        if kind in ("vol", "skew", "correlation", "rates", "dividends"):
-            return (
-                f"{1e4 * value:+.4g}bp"
-                if kind in ("rates", "dividends")
-                else f"{100 * value:+.4g} pts"
-            )
+        if kind in ("rates", "dividends"):
+            return f"{1e4 * value:+.4g}bp"
+        if kind in ("vol", "skew", "correlation"):
+            return f"{100 * value:+.4g} pts"
         is_percent = kind == "spot" or axis.partition("[")[0] in self._percents
         return f"{100 * value:.6g}%" if is_percent else f"{value:.6g}"
 
@@ -95,10 +98,13 @@ class Ladder(Answer):
         if not self._spots or "rates" in self._kinds.values():
             shown += [x for x in self.rungs[0].greeks if x.startswith("rho.") and x.count(".") == 1]
         scales = {key: units.desk_unit(key, self._spots, set())[0] for key in shown}
-        note = f"In {self.currency}. Delta and gamma are per 1% of today's spot; vega per point."
-        note += " Strikes stay fixed as spot moves."
-        note = note if self._spots else f"In {self.currency}. Rho is per basis point."
-        note += " Cash paid meanwhile is not in the price." * ("days" in self._kinds.values())
+        if self._spots:
+            note = f"In {self.currency}. Delta and gamma are per 1% of today's spot; "
+            note += "vega per point. Strikes stay fixed as spot moves."
+        else:
+            note = f"In {self.currency}. Rho is per basis point."
+        if "days" in self._kinds.values():
+            note += " Cash paid meanwhile is not in the price."
         first, *second = self.axes
 
         def cell(rung: Rung, key: str) -> str:
@@ -116,15 +122,15 @@ class Ladder(Answer):
             return [Table(f"Ladder in {first}", [first, "price", *shown], rows, note)]
         across = self.axes[second[0]]
         header = [f"{first} \\ {second[0]}", *(self._label(second[0], x) for x in across)]
-        lines = [self.rungs[i : i + len(across)] for i in range(0, len(self.rungs), len(across))]
+        grid = [self.rungs[i : i + len(across)] for i in range(0, len(self.rungs), len(across))]
         return [
             Table(
                 key,
                 header,
                 [
-                    [self._label(first, line[0].at[first])]
-                    + [digits(r.price)[0] if key == "price" else cell(r, key) for r in line]
-                    for line in lines
+                    [self._label(first, row[0].at[first])]
+                    + [digits(r.price)[0] if key == "price" else cell(r, key) for r in row]
+                    for row in grid
                 ],
                 note if key == "price" else "",
             )
@@ -137,24 +143,36 @@ def _usual_axis(product: Product, market: Market) -> dict[str, Sequence[float]]:
 
 
 def axis_around(product: Product, market: Market) -> tuple[str, list[float], dict[float, str]]:
-    """An axis that takes in a usual move and the barriers: its name, its points, and theirs."""
+    """Chooses an axis that takes in a usual move and the barriers, with rungs at round numbers.
+
+    Gives its name, its points, and the name of each barrier by its position on the axis.
+    """
     data = data_of(market)
-    paths, of_rates = flat_paths(product, data), not spots_of(product, market)
+    paths = flat_paths(product, data)
+    of_rates = not spots_of(product, market)
     marks = marks_of(barriers_in(product, paths), data.floating, of_rates)
     if of_rates:
-        name, today, reach = f"rates.{data.floating[product.underlyings[0]].currency}", 0.0, 0.01
+        name = f"rates.{data.floating[product.underlyings[0]].currency}"
+        today = 0.0
+        reach = _RATE_REACH
     else:
-        bound, years = bind(product, market, None), (paths.payoff.dates[-1] - data.date).days / 365
+        name = "spot"
+        today = 1.0
+        bound = bind(product, market, None)
+        years = (paths.payoff.dates[-1] - data.date).days / 365
         vol = max(x.usual_vol(bound.known) for x in bound.compilation.simulation.models.values())
-        name, today, reach = "spot", 1.0, min(max(vol * math.sqrt(max(years, 0)), 0.02), 0.25)
-    marks = {x: kind for x, kind in marks.items() if abs(x - today) < 3.6 * reach}
-    low = min([today - reach, *(x - reach / 3 for x in marks)])
-    high = max([today + reach, *(x + reach / 3 for x in marks)])
-    gaps = (x * 10.0**power for power in range(-4, 1) for x in (1, 2, 2.5, 5))
-    gap = next(x for x in gaps if (high - low) / x <= _USUAL_RUNGS)
-    counts = range(math.floor((low - today) / gap + 0.2), math.ceil((high - today) / gap - 0.2) + 1)
-    points = [round(today + k * gap, 10) for k in counts]
-    return name, [x for x in points if of_rates or x > 0], marks
+        deviation = vol * math.sqrt(max(years, 0))
+        reach = min(max(deviation, _LEAST_SPOT_REACH), _MOST_SPOT_REACH)
+    marks = {x: kind for x, kind in marks.items() if abs(x - today) < _FURTHEST_BARRIER * reach}
+    margin = reach / _BARRIER_MARGINS_IN_A_REACH
+    low = min([today - reach, *(mark - margin for mark in marks)])
+    high = max([today + reach, *(mark + margin for mark in marks)])
+    round_gaps = (x * 10.0**power for power in range(-4, 1) for x in (1, 2, 2.5, 5))
+    gap = next(x for x in round_gaps if (high - low) / x <= _USUAL_RUNGS)
+    first = math.floor((low - today) / gap + _SLACK)
+    last = math.ceil((high - today) / gap - _SLACK)
+    points = [round(today + k * gap, 10) for k in range(first, last + 1)]
+    return name, [point for point in points if of_rates or point > 0], marks
 
 
 @noting_inputs
@@ -166,8 +184,11 @@ def ladder(
     greeks: str = "first",
     **options: Unpack[Options],
 ) -> Ladder:
-    """One or two axes: a term; `spot` in multiples; `vol`, `rates`, `dividends`, `correlation`
-    or `skew` in shifts; `mixing`; or `days` passed. `spot.A` and the like move one alone."""
+    """The price and Greeks at each point of one or two axes.
+
+    An axis is a term; `spot`, in multiples of today's; `vol`, `rates`, `dividends`, `correlation`
+    or `skew`, in shifts; `mixing`; or `days` passed. `spot.A` and the like move one alone.
+    """
     grid = {
         name: tuple(map(float, points))
         for name, points in (axes or _usual_axis(product, market)).items()
@@ -177,7 +198,8 @@ def ladder(
     count = math.prod(map(len, grid.values()))
     limits.LADDER_RUNGS.check(count)
     sampling = Sampling.of(options)
-    mover, kinds = Mover(product, data_of(market)), {x: move_kind(product, x) for x in grid}
+    mover = Mover(product, data_of(market))
+    kinds = {axis: move_kind(product, axis) for axis in grid}
     if any(kind in ("days", "correlation") for kind in kinds.values()):  # these reshape the paths
         sampling = on_the_paths_of(bind(product, market, sampling.steps), sampling)
     rungs: list[Rung] = []
@@ -187,8 +209,8 @@ def ladder(
         varied = product.with_terms({x.removeprefix("term."): at[x] for x in at if not kinds[x]})
         data = mover.moved({x: at[x] for x in at if kinds[x]}, is_strict=True)
         figures = valued(varied, data, sampling.part(len(rungs), count), greeks).figures
-        found = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
-        rungs.append(Rung(at, found.pop("price"), found))
+        estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
+        rungs.append(Rung(at, estimates.pop("price"), estimates))
         notes += [*varied.warnings, *figures.warnings]
     spots = spots_of(product, market)
     warnings = messages(product, options, sampling, *notes)

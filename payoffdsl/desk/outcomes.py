@@ -30,8 +30,11 @@ from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
-_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_BINS, _MOST_KEPT = 40, 262_144
+_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)  # those that are reported
+_BINS = 40  # of the payout's histogram: detail, against noise in each bar
+_HISTOGRAM_QUANTILES = (0.0005, 0.9995)  # its ends, so that a few wild paths do not squash the rest
+_LEAST_SPREAD = 1e-9  # relative; payouts that differ by less are one payout, but for rounding
+_MOST_KEPT = 262_144  # paths whose payouts are kept for the quantiles: accuracy, against memory
 RISK_NEUTRAL = "Chances are risk-neutral: they are the ones in the price, and no forecast."
 
 
@@ -127,23 +130,16 @@ class Outcomes(Answer):
             ]
             for x in self.flows
         ] + [["total", "", "", "", f"{self.price.value:,.4f}"]]
-        note = RISK_NEUTRAL + f" {HOW_TO_NAME}" * (self.notional is None)
+        note = f"{RISK_NEUTRAL} {HOW_TO_NAME}" if self.notional is None else RISK_NEUTRAL
+        tables = [Table("Outcomes (risk-neutral)", ["", "value"], summary, note)]
+        if calls:
+            tables.append(Table("Calls (risk-neutral)", ["date", "chance, %"], calls))
+        if rights:
+            header = ["date", "by", "chance, %"]
+            tables.append(Table("Rights used (risk-neutral)", header, rights, text_columns=(0, 1)))
         header = ["paid on", "label", "chance", "expected", "present value"]
         return [
-            Table("Outcomes (risk-neutral)", ["", "value"], summary, note),
-            *([Table("Calls (risk-neutral)", ["date", "chance, %"], calls)] if calls else []),
-            *(
-                [
-                    Table(
-                        "Rights used (risk-neutral)",
-                        ["date", "by", "chance, %"],
-                        rights,
-                        text_columns=(0, 1),
-                    )
-                ]
-                if rights
-                else []
-            ),
+            *tables,
             Table("Expected cash flows (risk-neutral)", header, flows, text_columns=(0, 1)),
         ]
 
@@ -153,11 +149,18 @@ def _any(conditions: Iterable[Node]) -> Node:
 
 
 class _Questions:
-    """The nodes whose means are the outcomes, in the order in which `Outcomes` reads them."""
+    """The nodes whose means are the outcomes, in the order in which `outcomes` reads them.
+
+    First come the path's own total payout, the price, the life, the chance of an early call and the
+    mean payout. Then come each flow's chance, amount and value; each call's chance; and each
+    right's.
+    """
 
     def __init__(self, bound: Bound, today: datetime.date) -> None:
         compilation = bound.compilation
-        graph, payoff, decide = compilation.graph, compilation.payoff, compilation.facts.decide
+        graph = compilation.graph
+        payoff = compilation.payoff
+        decide = compilation.facts.decide
         self.flows: dict[tuple[datetime.date, str], list[int]] = defaultdict(list)
         for index, flow in sorted(enumerate(compilation.flows), key=lambda item: item[1].paid):
             self.flows[flow.paid, flow.label].append(index)
@@ -187,10 +190,12 @@ class _Questions:
             x for day, x in zip(stops, calls, strict=True) if day < payoff.dates[-1]
         )
         self.nodes = [graph.total([*past, *compilation.payments]), compilation.value, life, early]
-        amounts, values = compilation.amounts(), compilation.treated.values
+        amounts = compilation.amounts()
+        values = compilation.treated.values
         self.nodes.append(graph.total([*past, *amounts]))
         for chance, group in zip(chances, self.flows.values(), strict=False):
-            expected, value = (graph.total(each[i] for i in group) for each in (amounts, values))
+            expected = graph.total(amounts[i] for i in group)
+            value = graph.total(values[i] for i in group)
             self.nodes += [chance, expected, value * compilation.discounts[group[0]]]
         self.nodes += chances[len(events) :]
 
@@ -217,26 +222,28 @@ def outcomes(
     def work(task: batches.Task) -> tuple[Array, Array]:
         values = measurement.values(maker.batch(task.first, task.points))
         totals = values[0, task.counted.ravel() > 0]
-        values[0] = values[0] < loss_level(invested or 0.0)
+        values[0] = values[0] < loss_level(invested or 0.0)  # its mean is the chance of a loss
         return batches.summed(values, task.counted), totals
 
     def sums() -> Iterator[Array]:
         tasks = batches.tasks_for(maker, sampling.paths)
         for part, totals in on_threads(work, tasks, sampling.threads):
-            kept.extend([totals] if len(kept) * len(totals) < _MOST_KEPT else [])
+            if len(kept) * len(totals) < _MOST_KEPT:
+                kept.append(totals)
             yield part
 
     total = batches.accumulate(sums(), sampling.paths, sampling)
-    found = map(estimate_of, batches.means_of(total))
-    loss, price, life, early, mean = (next(found) for _ in range(5))
+    estimates = map(estimate_of, batches.means_of(total))
+    loss, price, life, early, mean = (next(estimates) for _ in range(5))
     flows = tuple(
-        ExpectedFlow(*key, next(found), next(found), next(found)) for key in questions.flows
+        ExpectedFlow(*key, next(estimates), next(estimates), next(estimates))
+        for key in questions.flows
     )
-    calls = tuple(CallDate(day, next(found)) for day in questions.call_dates)
+    calls = tuple(CallDate(day, next(estimates)) for day in questions.call_dates)
     payout = _distribution(mean, np.concatenate(kept))
     if notional is None:
         invested = notional_of(bound.compilation.payoff, bound.known, mean.value)
-    unclear = [warning("the notional is not clear", hint=HOW_TO_NAME)] * (invested is None)
+    unclear = [warning("the notional is not clear", hint=HOW_TO_NAME)] if invested is None else []
     notes = messages(product, options, sampling, *bound.warnings, *unclear)
     return Outcomes(
         "risk-neutral",
@@ -251,19 +258,18 @@ def outcomes(
         product.currency,
         notes,
         tuple(
-            ExerciseDate(x.day, x.written.party, x.written.span.line, next(found))
+            ExerciseDate(x.day, x.written.party, x.written.span.line, next(estimates))
             for x in questions.rights
         ),
     )
 
 
 def _distribution(mean: Estimate, totals: Array) -> Distribution:
-    low, high = np.quantile(totals, [0.0005, 0.9995])
-    low, high = (
-        (low, high)
-        if high - low > 1e-9 * abs(high)
-        else (low - 0.5 - abs(low) / 100, high + 0.5 + abs(high) / 100)
-    )
+    low, high = np.quantile(totals, _HISTOGRAM_QUANTILES)
+    is_spread = high - low > _LEAST_SPREAD * abs(high)
+    if not is_spread:  # a certain payout still needs bins of some width, whatever its size
+        low = low - 0.5 - abs(low) / 100
+        high = high + 0.5 + abs(high) / 100
     counts, edges = np.histogram(totals.clip(low, high), _BINS, (low, high))
     quantiles = {f"{100 * q:g}%": float(np.quantile(totals, q)) for q in _QUANTILES}
     return Distribution(

@@ -26,15 +26,19 @@ from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Sampling
 
+_LEAST_VARIANCE = 1e-14  # of a move; anything less is rounding, and nothing moves
+
 
 @dataclass(frozen=True)
 class Distance:
+    """One barrier that still matters, and how far away it is."""
+
     line: int
     formula: str
     kind: str  # call, coupon, knock-in or barrier
     underlying: str | None  # None where several decide it together
     level: float | None
-    distance: float  # from today's level to it: a share of that level, or a change of a rate
+    distance: float  # from today's level to it: a fraction of that level, or a change of a rate
     is_rate: bool
     date: datetime.date  # on which it is next observed
     by: datetime.date  # that date, or the trade's next if that is later
@@ -61,18 +65,22 @@ def barriers_in(product: Product, paths: FlatPaths) -> list[Barrier]:
 def _means(
     product: Product, market: MarketData, payoff: Payoff, nodes: Sequence[Node], sampling: Sampling
 ) -> list[Estimate]:
-    """They are simulated only as far as they read."""
+    """The mean of each amount, or the chance of each condition.
+
+    Paths are simulated only as far as the last date that the nodes read.
+    """
     setting, quotes, _ = setting_for(market, tree_of(product))
     payoff.facts.inputs.update(quotes)
     like = replace(payoff.flows[-1], decided=market.date, paid=market.date)
     amounts = [x.select(1, 0) if x.is_condition else x for x in nodes]
     bound = bound_as_compiled(compile_amounts(payoff, setting, sampling.steps, amounts, like))
     measurement = Measurement(bound, sampling.engine, bound.compilation.amounts())
-    found = batches.means(measurement.values, path_maker(bound, sampling), sampling)
-    return [*map(estimate_of, found)]
+    means = batches.means(measurement.values, path_maker(bound, sampling), sampling)
+    return [*map(estimate_of, means)]
 
 
 def _move(paths: FlatPaths, barrier: Barrier, day: datetime.date) -> Node:
+    """The change in the log of the barrier's underlyings by that day, averaged over them."""
     graph = paths.payoff.graph
     logs = (graph.leaf(Op.LEVEL, (x, day)).log() - paths.logs[x] for x in barrier.moving)
     return graph.total(logs) / len(barrier.moving)
@@ -81,8 +89,11 @@ def _move(paths: FlatPaths, barrier: Barrier, day: datetime.date) -> Node:
 def _distance(
     paths: FlatPaths, barrier: Barrier, by: datetime.date, chance: Estimate, variance: float
 ) -> Distance:
-    name, is_rate = barrier.moving[0], barrier.moving[0] in paths.rates
-    log, is_one = paths.logs[name] + barrier.move, len(barrier.moving) == 1
+    name = barrier.moving[0]
+    is_rate = name in paths.rates
+    is_one = len(barrier.moving) == 1
+    log = paths.logs[name] + barrier.move
+    # Rounding takes off the last digits of the search, so that a barrier at 70 reads 70.
     return Distance(
         barrier.span.line,
         " ".join(barrier.span.text.split()),
@@ -93,7 +104,7 @@ def _distance(
         is_rate,
         barrier.first,
         by,
-        barrier.move / math.sqrt(variance) if variance > 1e-14 else None,
+        barrier.move / math.sqrt(variance) if variance > _LEAST_VARIANCE else None,
         chance,
     )
 
@@ -106,7 +117,10 @@ def outlook(
     until: datetime.date,
     sampling: Sampling,
 ) -> Outlook:
-    payoff, data, false = paths.payoff, data_of(market), paths.payoff.graph.false
+    """The distance to each barrier, and the chances of a call and of a knock-in by `until`."""
+    payoff = paths.payoff
+    data = data_of(market)
+    false = payoff.graph.false
     barriers = [] if paths.struck else barriers_on(paths, unrun)
     crossings = [barrier.crossed_by(until) for barrier in barriers]
     knock_ins = [
@@ -122,8 +136,8 @@ def outlook(
         nodes += [crossed, move, move * move]
     called, knocked, *rest = _means(product, data, payoff, nodes, sampling)
     if call.flags & CHOSEN:  # whether a right is used depends on the whole of the trade's life
-        found = outcomes(product, market, **sampling.options).calls
-        chances = [x.chance for x in found if x.date <= until]
+        call_dates = outcomes(product, market, **sampling.options).calls
+        chances = [x.chance for x in call_dates if x.date <= until]
         called = Estimate(sum(x.value for x in chances), sum(x.stderr for x in chances))
     distances = (
         _distance(paths, x, max(x.first, until), chance, square.value - mean.value**2)

@@ -33,8 +33,12 @@ from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 from payoffdsl.sampling.paths import SCRAMBLES
 
-_LABELS = {"fixings": "fixings and cash", "delta": "spot: delta", "gamma": "spot: gamma"}
-_LABELS["cross_gamma"] = "spot: cross-gamma"
+_LABELS = {
+    "fixings": "fixings and cash",
+    "delta": "spot: delta",
+    "gamma": "spot: gamma",
+    "cross_gamma": "spot: cross-gamma",
+}
 _ZERO = np.zeros(SCRAMBLES)
 
 
@@ -50,7 +54,7 @@ class Profit:
 
 @dataclass(frozen=True)
 class TradeProfit(Profit):
-    """Of the whole position."""
+    """The profit of one trade of a book, on its whole quantity."""
 
     id: str
     quantity: float
@@ -103,15 +107,18 @@ class Pnl(Answer):
             "other",
             "unexplained",
         ]
-        tables = [Table("Trades", header, [*map(self._trade_row, self.trades)], "", (0, 1))]
-        for code, x in self._totals().items():
-            figures = {**x.parts, "unexplained": x.unexplained, "total": x.total}
+        tables = []
+        if self.trades:
+            rows = [self._trade_row(trade) for trade in self.trades]
+            tables.append(Table("Trades", header, rows, text_columns=(0, 1)))
+        for code, profit in self._totals().items():
+            figures = {**profit.parts, "unexplained": profit.unexplained, "total": profit.total}
             rows = [[_LABELS.get(key, key), *digits(value)] for key, value in figures.items()]
-            note = f"The total includes {amount(x.cash)} of cash paid." * bool(x.cash)
+            note = f"The total includes {amount(profit.cash)} of cash paid." if profit.cash else ""
             tables.append(
                 Table(f"Profit and loss, {code}", ["", "value", "std. error"], rows, note)
             )
-        return tables[not self.trades :]
+        return tables
 
 
 def _by_greeks(greeks: Mapping[str, Array], moves: Mapping[str, float]) -> dict[str, Array]:
@@ -124,13 +131,13 @@ def _by_greeks(greeks: Mapping[str, Array], moves: Mapping[str, float]) -> dict[
         },
     }
     return {
-        part: sum((greeks.get(key, _ZERO) * factor for key, factor in each.items()), _ZERO)
-        for part, each in factors.items()
+        part: sum((greeks.get(key, _ZERO) * factor for key, factor in by_greek.items()), _ZERO)
+        for part, by_greek in factors.items()
     }
 
 
 def _spot_moves(bound: Bound, later: MarketData) -> dict[str, float]:
-    """Of the underlyings that have moved."""
+    """The change in spot of each underlying that has moved."""
     moves = {
         asset.name: later.quotes[asset.spot] - float(bound.inputs[asset.spot])
         for asset in bound.compilation.setting.assets
@@ -139,6 +146,7 @@ def _spot_moves(bound: Bound, later: MarketData) -> dict[str, float]:
 
 
 def _restated(bound: Bound, earlier: MarketData, later: MarketData) -> Iterator[Diagnostic]:
+    """Warns of each past close on which the two markets disagree."""
     for name, day in bound.compilation.payoff.fixings.values():
         if (old := earlier.close(name, day)) != (new := later.close(name, day)) and old and new:
             message = f"the close of {name} on {day} is {float(old):g}, and later {float(new):g}"
@@ -218,7 +226,7 @@ def pnl(
 ) -> Pnl:
     """The later price, plus cash paid, less the earlier price.
 
-    Of a product, or of a book file, which is run as `price_book` runs it.
+    `trades` is a product, or a book file, which is run as `price_book` runs it.
     """
     if later.date < earlier.date:
         message = f"the later market is of {later.date}, before the earlier one of {earlier.date}"

@@ -22,8 +22,8 @@ from payoffdsl.product.status import Status, status_of
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
-_MOST_BUCKETS_SHOWN = 12
-_MOST_PATHS_FOR_A_TOLERANCE = 2**26
+_MOST_BUCKETS_SHOWN = 12  # more would bury the main Greeks, so the table then leaves them all out
+_MOST_PATHS_FOR_A_TOLERANCE = 2**26  # ends a run whose tolerance cannot be met
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Valuation(Answer):
         return [{"figure": key, **plain_data(estimate)} for key, estimate in figures.items()]
 
     def _tabs(self) -> list[Tab]:
-        money, rows = self.currency, [["price", *astuple(self.price) * 2, self.currency]]
+        money = self.currency
+        rows = [["price", *astuple(self.price), *astuple(self.price), money]]
         for key, x in self.greeks.items():
             scale, unit = self._units[key]
             rows.append([key, *astuple(x), x.value * scale, x.stderr * scale, f"{money} {unit}"])
@@ -75,9 +76,8 @@ class Valuation(Answer):
         note = f"{self.paths:,} paths, seed {self.seed}, {self.engine} engine."
         if self.rights:
             note += f" The exercise rule may lose about {self.rights.shortfall:.1g} to the best."
-        note += (
-            f" {len(hidden)} buckets are left out here; JSON and CSV have them." if hidden else ""
-        )
+        if hidden:
+            note += f" {len(hidden)} buckets are left out here; JSON and CSV have them."
         return Table(
             self._title,
             ["", "value", "std. error", "unit"],

@@ -14,7 +14,7 @@ from payoffdsl.answers.notices import messages
 from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.answers.units import percent_terms
-from payoffdsl.answers.workbook import Share, Tab, tab_of
+from payoffdsl.answers.workbook import Percentage, Tab, tab_of
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, error
 from payoffdsl.base.spellings import exact_number
@@ -30,7 +30,9 @@ from payoffdsl.product.terms import as_text, overridden, shape
 from payoffdsl.sampling.estimates import Estimate
 from payoffdsl.sampling.options import Options, Sampling
 
-_PATHS, _MOST_PATHS, _COUPON_ERROR = 32_768, 262_144, 1.5e-4
+_PATHS = 32_768  # that a cell starts with; they are doubled until its coupon is precise enough
+_MOST_PATHS = 262_144  # a noisy cell's precision, against the wait for the whole grid
+_COUPON_ERROR = 1.5e-4  # the standard error aimed for: two of them are 3 bp a year
 _BASKET = ("underlyings", "underlying", "basket")
 
 
@@ -39,14 +41,14 @@ class Cell:
     at: dict[str, str]
     value: float | None = None  # None if there is no solution
     stderr: float | None = None
-    per_period: Estimate | None = None  # a coupon, as a share of the notional
+    per_period: Estimate | None = None  # a coupon, as a fraction of the notional
     per_year: Estimate | None = None
     paths: int | None = None
     reason: str | None = None  # why there is no solution
 
 
 _Pick = Callable[[Cell], Estimate | None]
-_View = tuple[str, _Pick, bool]  # a grid's title, its figure, and whether that is a share
+_View = tuple[str, _Pick, bool]  # a grid's title, its figure, and whether that is shown in %
 _COUPONS: dict[str, _Pick] = {"a period": lambda x: x.per_period, "a year": lambda x: x.per_year}
 
 
@@ -54,7 +56,7 @@ def _value(cell: Cell) -> Estimate | None:
     return None if cell.value is None else Estimate(cell.value, cell.stderr or 0.0)
 
 
-def _place(at: Mapping[str, str]) -> str:
+def _cell_name(at: Mapping[str, str]) -> str:
     return ", ".join(f"{name} {text}" for name, text in at.items())
 
 
@@ -74,11 +76,11 @@ class Quote(Answer):
         return [plain_data(cell) for cell in self.cells]
 
     def _unit(self, column: str) -> str:
-        is_share = self._is_percent and column in ("value", "stderr")
-        return "%" if is_share else super()._unit(column)
+        is_percent = self._is_percent and column in ("value", "stderr")
+        return "%" if is_percent else super()._unit(column)
 
     def _views(self) -> list[_View]:
-        """No figure is shown twice."""
+        """The grids to show: the term, and its coupon a period and a year where those differ."""
         views: list[_View] = [(self.term, _value, self._is_percent)]
         for title, pick in _COUPONS.items():
             pairs = [(x.value, cell.value or 0) for cell in self.cells if (x := pick(cell))]
@@ -89,40 +91,34 @@ class Quote(Answer):
         return views
 
     def _grid(self, show: Callable[[Cell], Any]) -> tuple[list[str], list[list[Any]]]:
-        """The last of several axes runs across."""
+        """A header, and rows with what `show` gives for each cell. The last axis runs across."""
         names = list(self.axes)
         across = self.axes[names.pop()] if names[1:] else ()
         header = [*names, *([f"{list(self.axes)[-1]} {x}" for x in across] or [self.term])]
-        lines = zip(*[iter(self.cells)] * (len(across) or 1), strict=True)
-        return header, [[*(line[0].at[x] for x in names), *map(show, line)] for line in lines]
+        width = len(across) or 1
+        rows = [self.cells[first : first + width] for first in range(0, len(self.cells), width)]
+        return header, [[*(row[0].at[x] for x in names), *map(show, row)] for row in rows]
 
     def _tables(self) -> list[Table]:
         tables = []
-        for title, pick, is_share in self._views():
+        for title, pick, is_percent in self._views():
             header, rows = self._grid(pick)
-            texts = [
-                [
-                    x
-                    if isinstance(x, str)
-                    else with_error(x, 100 if is_share else 1)
-                    if x
-                    else "none"
-                    for x in row
-                ]
-                for row in rows
-            ]
-            tables.append(Table(f"{title}{', %' * is_share}, at {self._target}", header, texts))
-        unsolved = [[_place(x.at), x.reason] for x in self.cells if x.reason]
-        return tables + [Table("No solution", ["cell", "why"], unsolved, "", (0, 1))] * bool(
-            unsolved
-        )
+            texts = [[_text(entry, is_percent) for entry in row] for row in rows]
+            tables.append(
+                Table(f"{_with_unit(title, is_percent)}, at {self._target}", header, texts)
+            )
+        unsolved = [[_cell_name(cell.at), cell.reason] for cell in self.cells if cell.reason]
+        if unsolved:
+            tables.append(Table("No solution", ["cell", "why"], unsolved, text_columns=(0, 1)))
+        return tables
 
     def _tabs(self) -> list[Tab]:
-        tabs, count = [], max(len(self.axes) - 1, 1)
-        for index, (title, pick, is_share) in enumerate(self._views()):
+        tabs = []
+        count = max(len(self.axes) - 1, 1)  # of the columns that say which row it is
+        for index, (title, pick, is_percent) in enumerate(self._views()):
             header, rows = self._grid(pick)
-            header[count:] = [f"{x} ({title}{', %' * is_share})" for x in header[count:]]
-            kind = Share if is_share else float
+            header[count:] = [f"{x} ({_with_unit(title, is_percent)})" for x in header[count:]]
+            kind = Percentage if is_percent else float
             numbers = [
                 [*map(_typed, row[:count]), *(x and kind(x.value) for x in row[count:])]
                 for row in rows
@@ -132,16 +128,34 @@ class Quote(Answer):
         return [*tabs, tab_of("Cells", records, self._unit)]
 
 
+def _with_unit(title: str, is_percent: bool) -> str:
+    return f"{title}, %" if is_percent else title
+
+
+def _text(entry: str | Estimate | None, is_percent: bool) -> str:
+    """An entry of a grid as it is printed: a value of an axis, a solution, or the lack of one."""
+    if entry is None:
+        return "none"
+    if isinstance(entry, str):
+        return entry
+    return with_error(entry, 100 if is_percent else 1)
+
+
 def _typed(text: str) -> float | str:
+    """A value of an axis, as a number for the workbook if it is one."""
     number = exact_number(text)
-    return text if number is None else Share(number) if "%" in text else float(number)
+    if number is None:
+        return text
+    return Percentage(number) if "%" in text else float(number)
 
 
 class _Variants:
-    """Making one checks that every value of every axis can be read."""
+    """Gives each cell's product and market. Making one checks every value of every axis."""
 
     def __init__(self, product: Product, market: MarketData, axes: Mapping[str, Sequence[str]]):
-        self.product, self.market, file = product, market, tree_of(product)
+        self.product = product
+        self.market = market
+        file = tree_of(product)
         self.baskets = [x for x in axes if x in _BASKET and all(t.name != x for t in file.terms)]
         self.moves = [x for x in axes if move_kind(product, x)]
         self.settings = {
@@ -166,20 +180,22 @@ class _Variants:
 
 
 def _solved(unknown: Unknown, target: Target, may_add_paths: bool) -> tuple[Solved, int]:
+    """One cell's solution, and the number of paths that it took to make it precise enough."""
     while True:
-        found, paths = unknown.solved(target), unknown.sampling.paths
-        excess = found.per_year.stderr / _COUPON_ERROR if found.per_year else 0
+        solution = unknown.solved(target)
+        paths = unknown.sampling.paths
+        excess = solution.per_year.stderr / _COUPON_ERROR if solution.per_year else 0
         if excess <= 1 or paths >= _MOST_PATHS or not may_add_paths:
-            return found, paths
+            return solution, paths
         unknown.sampling = replace(unknown.sampling, paths=2 * paths)
 
 
-def _placed(note: Diagnostic, places: Sequence[str], solved: int) -> Diagnostic:
+def _naming_cells(note: Diagnostic, cell_names: Sequence[str], solved: int) -> Diagnostic:
     """A warning that only some cells draw says which."""
-    if len(places) == solved:
+    if len(cell_names) == solved:
         return note
-    others = f" and {len(places) - 1} more" * (len(places) > 1)
-    return replace(note, message=f"at {places[0]}{others}, {note.message}")
+    others = f" and {len(cell_names) - 1} more" if len(cell_names) > 1 else ""
+    return replace(note, message=f"at {cell_names[0]}{others}, {note.message}")
 
 
 @noting_inputs
@@ -201,39 +217,52 @@ def quote(
         raise error("a quote needs axes with at least one value each, other than the term itself")
     limits.LADDER_RUNGS.check(count := math.prod(map(len, grid.values())))
     sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
-    variants, target = _Variants(product, data_of(market), grid), Target(price, fee, notional)
-    cells, faults, drawn = list[Cell](), list[PayoffError](), dict[Diagnostic, list[str]]()
+    variants = _Variants(product, data_of(market), grid)
+    target = Target(price, fee, notional)
+    cells: list[Cell] = []
+    faults: list[PayoffError] = []
+    drawn: dict[Diagnostic, list[str]] = {}  # each warning, and the cells that drew it
     longest: dict[object, Solved] = {}  # by basket; time steps are checked on these alone
     first_alike: dict[object, Bound | None] = {}  # of the cells that differ only in numeric terms
     for point in itertools.product(*grid.values()):
-        at, part = dict(zip(grid, point, strict=True)), sampling.part(len(cells), count)
+        at = dict(zip(grid, point, strict=True))
+        part = sampling.part(len(cells), count)
         try:
             varied, data = variants.at(at)
             kind = shape(tree_of(varied)), *(at[name] for name in variants.moves)
             unknown = Unknown(varied, data, term, part, first_alike.get(kind))
-            found, paths = _solved(unknown, target, not options.get("paths"))
-            first_alike.setdefault(kind, found.fitted)
+            solution, paths = _solved(unknown, target, not options.get("paths"))
+            first_alike.setdefault(kind, solution.fitted)
         except PayoffError as cause:
-            faults += [cause] * (not isinstance(cause, OutOfReach))
+            if not isinstance(cause, OutOfReach):
+                faults.append(cause)
             cells.append(Cell(at, reason="; ".join(x.one_line() for x in cause.diagnostics)))
             continue
-        for note in dict.fromkeys([*varied.warnings, *found.bound.warnings, *found.doubts]):
-            drawn.setdefault(note, []).append(_place(at))
+        for note in dict.fromkeys([*varied.warnings, *solution.bound.warnings, *solution.warnings]):
+            drawn.setdefault(note, []).append(_cell_name(at))
         longest[varied.underlyings] = max(
-            longest.get(varied.underlyings, found),
-            found,
+            longest.get(varied.underlyings, solution),
+            solution,
             key=lambda solved: solved.bound.compilation.payoff.dates[-1],
         )
         cells.append(
-            Cell(at, found.at.value, found.at.stderr, found.per_period, found.per_year, paths)
+            Cell(
+                at,
+                solution.at.value,
+                solution.at.stderr,
+                solution.per_period,
+                solution.per_year,
+                paths,
+            )
         )
     if len(faults) == count:
         raise faults[0]
     solved = sum(cell.value is not None for cell in cells)
-    notes = [_placed(note, places, solved) for note, places in drawn.items()]
-    for found in longest.values():
-        checked = found.checked(replace(sampling, progress=None))
+    notes = [_naming_cells(note, cell_names, solved) for note, cell_names in drawn.items()]
+    for solution in longest.values():
+        checked = solution.checked(replace(sampling, progress=None))
         notes += [note for note in checked if note not in drawn]
+    less_fee = "" if str(fee) == "0" else f" less a fee of {fee}"
     return Quote(
         term,
         grid,
@@ -242,6 +271,6 @@ def quote(
         options.get("paths"),
         sampling.seed,
         messages(product, options, sampling, *notes),
-        f"a price of {price}" + f" less a fee of {fee}" * (str(fee) != "0"),
+        f"a price of {price}{less_fee}",
         term.partition("[")[0] in percent_terms(tree_of(product)),
     )

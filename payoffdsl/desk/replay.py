@@ -58,11 +58,14 @@ class Replay(Answer):
         return [plain_data(event) for event in self.events]
 
     def _tabs(self) -> list[Tab]:
-        payments = tab_of("Payments", plain_data(self.payments), self._unit)
-        return super()._tabs() + [payments] * bool(self.payments)
+        tabs = super()._tabs()
+        if self.payments:
+            tabs.append(tab_of("Payments", plain_data(self.payments), self._unit))
+        return tabs
 
     def _tables(self) -> list[Table]:
-        rows, last = [], None
+        rows = []
+        last = None
         for event in self.events:
             value = "" if event.value is None else shown(event.value)
             if event.left is not None and event.right is not None:
@@ -110,7 +113,8 @@ def _event(item: Happening, known: Known) -> Event | None:
     if isinstance(item, Change):
         text = f"{item.statement.name} = {item.statement.value.span.text}"
         return Event(item.day, item.statement.span.line, "state", text, plain(item.value, known))
-    sides, operator = item.expr.operands[item.link : item.link + 2], item.expr.ops[item.link]
+    sides = item.expr.operands[item.link : item.link + 2]
+    operator = item.expr.ops[item.link]
     text = f"{sides[0].span.text} {operator} {sides[1].span.text}"
     left, right, holds = (plain(x, known) for x in (item.left, item.right, item.holds))
     return Event(item.day, item.expr.span.line, "comparison", text, holds, left, operator, right)

@@ -21,7 +21,7 @@ from payoffdsl.sampling.paths import Batch, PathMaker
 
 _MOST_KEPT_BYTES = 256_000_000  # of one trade's paths: memory, against drawing the rest again
 # Gammas take two more gradients for each underlying, and explain little of a day's move. On this
-# share of the paths their parts are about as noisy as delta's; on fewer they would be the noisiest.
+# fraction of the paths their parts are about as noisy as delta's; on fewer they would be noisier.
 _PATHS_FOR_EACH_GAMMA_PATH = 4
 _FEWEST_GAMMA_PATHS = 4096  # below which the time saved is not worth the noise
 
@@ -40,7 +40,7 @@ class _KeptPaths(PathMaker):
         return batch
 
     def draws_as(self, other: PathMaker) -> bool:
-        """Given the same seed and leader."""
+        """Whether the other would draw the same paths, given the same seed and leader."""
         return (
             np.array_equal(self.edges, other.edges)
             and np.array_equal(self.times, other.times)
@@ -58,7 +58,10 @@ def is_bound_to(bound: Bound, product: Product, market: MarketData) -> bool:
 
 
 class Revaluer:
-    """Worth counts the cash that is paid from the date of `first` on."""
+    """Gives a trade's worth on one market after another, on the same paths.
+
+    Its worth is its price plus the cash that it has paid from the date of `first` on.
+    """
 
     def __init__(
         self, first: Bound, sampling: Sampling, runs: int, also_keeping: Sequence[Bound] = ()
@@ -83,13 +86,13 @@ class Revaluer:
         return bind(product, replace(market, unmoved=unmoved), self.sampling.steps)
 
     def worth(self, bound: Bound) -> Array:
-        """By scramble. The same numbers are never run twice."""
+        """The trade's worth on each scramble. The same inputs are never run twice."""
         if _key(bound) not in self._worths:
             self._remember(bound, self._run(bound, self._next_run(), "none"))
         return self._worths[_key(bound)]
 
     def spot_greeks(self, bound: Bound, underlyings: Container[str]) -> Mapping[str, Array]:
-        """With the gammas of these underlyings. Its worth comes with them, and is remembered."""
+        """The first-order Greeks, and these underlyings' gammas. The worth is remembered too."""
         sampling = self._next_run()
         gamma_paths = max(sampling.paths // _PATHS_FOR_EACH_GAMMA_PATH, _FEWEST_GAMMA_PATHS)
         if gamma_paths >= sampling.paths:

@@ -25,20 +25,21 @@ class Solution(Answer):
     stderr: float
     warnings: tuple[str, ...]
     others: tuple[float, ...]  # further values that give the price, roughly
-    per_period: Estimate | None  # a coupon, as a share of the notional
+    per_period: Estimate | None  # a coupon, as a fraction of the notional
     per_year: Estimate | None
     _text: str = field(repr=False, compare=False)  # to write in the file
     _is_percent: bool = field(repr=False, compare=False)
     _price: float = field(repr=False, compare=False)
 
     def _unit(self, column: str) -> str:
-        is_share = self._is_percent and column in ("value", "stderr")
-        return "%" if is_share else super()._unit(column)
+        is_percent = self._is_percent and column in ("value", "stderr")
+        return "%" if is_percent else super()._unit(column)
 
     def _tables(self) -> list[Table]:
         scale, sign = (100, "%") if self._is_percent else (1, "")
-        found = (x + sign for x in digits(Estimate(self.value, self.stderr), scale))
-        row, note = [self.term, *found, amount(round(self._price, 4))], ""
+        texts = (x + sign for x in digits(Estimate(self.value, self.stderr), scale))
+        row = [self.term, *texts, amount(round(self._price, 4))]
+        note = ""
         if self.per_period and self.per_year:
             period, year = (digits(x, 100)[0] for x in (self.per_period, self.per_year))
             note = f"That is {period}% of the notional a period, and {year}% a year."
@@ -62,22 +63,22 @@ def solve(
     **options: Unpack[Options],
 ) -> Solution:
     """The value of a numeric term, or of an entry such as `autocall[2]`, that gives this price
-    less the fee. Either may be a share of the notional, such as `"98.5%"`."""
+    less the fee. Either may be a fraction of the notional, such as `"98.5%"`."""
     sampling = Sampling.of(options)
     unknown = Unknown(product, data_of(market), term, sampling)
-    found = unknown.solved(Target(price, fee, notional))
-    notes = found.checked(sampling)
+    solved = unknown.solved(Target(price, fee, notional))
+    notes = solved.checked(sampling)
     scale, sign = (100, "%") if unknown.is_percent else (1, "")
-    texts = [f"{value * scale:.7g}{sign}" for value in unknown.overrides(found.at.value).values()]
+    texts = [f"{value * scale:.7g}{sign}" for value in unknown.overrides(solved.at.value).values()]
     return Solution(
         term,
-        found.at.value,
-        found.at.stderr,
-        messages(product, options, sampling, *notes, *found.doubts),
-        found.others,
-        found.per_period,
-        found.per_year,
+        solved.at.value,
+        solved.at.stderr,
+        messages(product, options, sampling, *notes, *solved.warnings),
+        solved.others,
+        solved.per_period,
+        solved.per_year,
         f"[{', '.join(texts)}]" if len(texts) > 1 else texts[0],
         unknown.is_percent,
-        found.price,
+        solved.price,
     )

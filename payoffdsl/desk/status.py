@@ -31,8 +31,11 @@ from payoffdsl.product.status import Status, status_of
 from payoffdsl.sampling.estimates import Estimate
 from payoffdsl.sampling.options import Options, Sampling
 
-_NEXT_DATES, _SOON, _LIKELY = 4, 7, 0.05
-_PATHS = 16_384
+_NEXT_DATES = 4  # that are listed: a year of a quarterly note
+_SOON = 7  # days; a date this near, or a breach this recent, moves a trade up the list
+_LIKELY = 0.05  # and so does this chance of a knock-in
+_MOST_MISSED_SHOWN = 12  # the latest coupons; the note under the table counts them all
+_PATHS = 16_384  # gives any chance a standard error under 0.4%, and keeps a book quick
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,11 @@ class Standing:
 
 
 def _nearest(trade: Standing) -> Distance | None:
-    """Of those that are observed by the next date, if there are any."""
+    """The barrier fewest standard deviations away, preferring those observed by the next date."""
     due = [x for x in trade.barriers if x.date <= trade.next_dates[0].date] or trade.barriers
     return min(
         due,
-        key=lambda x: abs(x.deviations or 0) if x.deviations is not None else math.inf,
+        key=lambda x: abs(x.deviations) if x.deviations is not None else math.inf,
         default=None,
     )
 
@@ -76,10 +79,11 @@ def _event(trade: Standing) -> str:
 
 
 def _urgency(trade: Standing, today: datetime.date) -> tuple[int, float, str]:
-    """A rank, a rank within that, and the reason."""
+    """The trade's rank in a book, with 0 the most urgent; its order in that rank; and why."""
     if not trade.next_dates:
         return 5, 0, f"ended on {trade.status.ended_on}" if trade.status.ended_on else "ends today"
-    day, risk = trade.next_dates[0].date, trade.knock_in_chance
+    day = trade.next_dates[0].date
+    risk = trade.knock_in_chance
     for breach in (x for x in trade.status.watched if x.is_breach):
         if (today - breach.date).days < _SOON:
             return 0, -breach.date.toordinal(), f"a barrier was breached on {breach.date}"
@@ -110,18 +114,23 @@ def _summary(trade: Standing | FailedTrade) -> dict[str, Any]:
     }
 
 
-def _barrier_row(x: Distance) -> list[str]:
-    level = "" if x.level is None else f"{x.level:z.3%}" if x.is_rate else rounded(x.level)
-    deviations = "" if x.deviations is None else f"{x.deviations:+.2f}"
+def _barrier_row(barrier: Distance) -> list[str]:
+    if barrier.level is None:
+        level = ""
+    elif barrier.is_rate:
+        level = f"{barrier.level:z.3%}"
+    else:
+        level = rounded(barrier.level)
+    deviations = "" if barrier.deviations is None else f"{barrier.deviations:+.2f}"
     return [
-        x.kind,
-        x.formula,
-        x.underlying or "all",
+        barrier.kind,
+        barrier.formula,
+        barrier.underlying or "all",
         level,
-        _away(x),
+        _away(barrier),
         deviations,
-        str(x.date),
-        chance_text(x.chance),
+        str(barrier.date),
+        chance_text(barrier.chance),
     ]
 
 
@@ -130,10 +139,13 @@ def _details(trade: Standing) -> list[Table]:
     if missed := [[str(x.date), x.label] for x in trade.coupons if x.missed]:
         paid = [x.amount for x in trade.coupons if not x.missed]
         note = f"{len(missed)} missed. {len(paid)} paid, which came to {amount(sum(paid))}."
-        tables.append(Table("Coupons missed", ["date", "label"], missed[-12:], note, (0, 1)))
+        tables.append(
+            Table("Coupons missed", ["date", "label"], missed[-_MOST_MISSED_SHOWN:], note, (0, 1))
+        )
     if not trade.next_dates:
         return tables
-    day, chances = trade.next_dates[0].date, (trade.call_chance, trade.knock_in_chance)
+    day = trade.next_dates[0].date
+    chances = trade.call_chance, trade.knock_in_chance
     rows = [[str(x.date), ", ".join(x.events)] for x in trade.next_dates]
     tables.append(Table("Next dates", ["date", "what may happen"], rows, "", (0, 1)))
     if trade.barriers:
@@ -148,18 +160,21 @@ def _details(trade: Standing) -> list[Table]:
         for k, x in zip(("call", _event(trade)), chances, strict=True)
         if x
     ]
-    return tables + [Table(f"By {day} (risk-neutral)", ["", "value"], rows)] * bool(rows)
+    if rows:
+        tables.append(Table(f"By {day} (risk-neutral)", ["", "value"], rows))
+    return tables
 
 
 def _book_row(trade: Standing | FailedTrade) -> list[str]:
     if isinstance(trade, FailedTrade):
         return [trade.id, "failed", *[""] * 6]
-    found, near = _summary(trade), _nearest(trade)
+    summary = _summary(trade)
+    near = _nearest(trade)
     return [
         trade.id,
         trade.attention,
-        f"{found['coupons_paid']}/{found['coupons_missed']}",
-        str(found["next_date"] or ""),
+        f"{summary['coupons_paid']}/{summary['coupons_missed']}",
+        str(summary["next_date"] or ""),
         *(_barrier_row(near)[4:6] if near else ["", ""]),
         *(chance_text(x) if x else "" for x in (trade.call_chance, trade.knock_in_chance)),
     ]
@@ -201,38 +216,43 @@ class Standings(Answer):
 
 
 def _coupons(unrun: Payoff, payoff: Payoff, past: Status, today: datetime.date) -> list[Coupon]:
-    """One is missed if its clause could have paid on a date, and did not."""
+    """The coupons so far. One is missed if its clause could have paid on a date, and none did."""
     clauses = coupon_clauses(unrun, by_label=True)
     paid = {(x.fixed_on, x.line): x.amount for x in (*past.paid, *past.unpaid)}
     paying = {day for (day, line), x in paid.items() if x and any(line == y.line for y in clauses)}
     waiting = {
         (x.decided, x.span) for x in payoff.flows if not (x.amount.static and x.condition.static)
     }
-    return [
-        Coupon(flow.decided, flow.label, size or 0.0, not size)
-        for flow in unrun.flows
-        if flow.span in clauses and flow.decided <= (past.ended_on or today)
-        if (flow.decided, flow.span) not in waiting
-        for size in [paid.get((flow.decided, flow.span.line))]
-        if size or (flow.decided not in paying and (flow.guard.op != Op.CONST or size == 0))
-    ]
+    coupons = []
+    for flow in unrun.flows:
+        is_past = flow.span in clauses and flow.decided <= (past.ended_on or today)
+        if not is_past or (flow.decided, flow.span) in waiting:
+            continue
+        size = paid.get((flow.decided, flow.span.line))
+        if size:
+            coupons.append(Coupon(flow.decided, flow.label, size, missed=False))
+        elif flow.decided not in paying and (flow.guard.op != Op.CONST or size == 0):
+            coupons.append(Coupon(flow.decided, flow.label, 0.0, missed=True))
+    return coupons
 
 
 def _standing(
     market: Market, product: Product, sampling: Sampling, notes: list[Diagnostic]
 ) -> Standing:
-    paths, today = flat_paths(product, data_of(market)), market.date
-    payoff, unrun = paths.payoff, lowered(product)
+    today = market.date
+    paths = flat_paths(product, data_of(market))
+    payoff = paths.payoff
+    unrun = lowered(product)
     notes += [*setting_for(data_of(market), tree_of(product))[2], *payoff.warnings]
     past = status_of(payoff, payoff.facts.peek, today)
     dates = [x for x in events_of(payoff) if x.date > today][:_NEXT_DATES]
     ahead = outlook(product, market, paths, unrun, dates[0].date, sampling) if dates else Outlook()
     coupons = tuple(_coupons(unrun, payoff, past, today))
     chances = ahead.call_chance, ahead.knock_in_chance
-    found = Standing(
+    standing = Standing(
         "", 1.0, product.currency, "", past, coupons, tuple(dates), ahead.barriers, *chances
     )
-    return replace(found, attention=_urgency(found, today)[2])
+    return replace(standing, attention=_urgency(standing, today)[2])
 
 
 def _named(holding: Holding[Standing]) -> Standing:
@@ -248,7 +268,10 @@ def status(
     resume: bool = True,
     **options: Unpack[Options],
 ) -> Standings:
-    """Of a product, or of each trade in a book file, which is run as `price_book` runs it."""
+    """What has happened to each trade, what comes next, and how near its barriers are.
+
+    `trades` is a product, or a book file, which is run as `price_book` runs it.
+    """
     sampling = Sampling.of({**options, "paths": options.get("paths") or _PATHS})
     ask = functools.partial(_standing, market)
     question = Question("status", (fingerprint_of(market),), ask, Standing)

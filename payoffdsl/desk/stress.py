@@ -32,7 +32,10 @@ from payoffdsl.sampling.options import Options, Sampling
 
 @dataclass(frozen=True)
 class Shock:
-    """Of the whole position. Where days pass, the price includes the cash paid meanwhile."""
+    """One scenario's effect on a whole position.
+
+    Where days pass, the price includes the cash paid meanwhile.
+    """
 
     scenario: str
     currency: str
@@ -81,7 +84,7 @@ class Stress(Answer):
             for x in self.scenarios
         ]
         has_days = any(key.startswith("day") for moves in self.moves.values() for key in moves)
-        note = "Cash that is paid as days pass is counted in." * has_days
+        note = "Cash that is paid as days pass is counted in." if has_days else ""
         tables = [Table("Scenarios", ["", "currency", "price", "change"], rows, note, (0, 1))]
         trades = [
             [x.id, *(money(shock.change.value) for shock in x.scenarios)]
@@ -89,7 +92,9 @@ class Stress(Answer):
             else [x.id, *["failed"] * len(self.moves)]
             for x in self.trades
         ]
-        return tables + [Table("Change by trade", ["id", *self.moves], trades)] * bool(trades)
+        if trades:
+            tables.append(Table("Change by trade", ["id", *self.moves], trades))
+        return tables
 
 
 @dataclass(frozen=True)
@@ -158,9 +163,10 @@ def stress(
     resume: bool = True,
     **options: Unpack[Options],
 ) -> Stress:
-    """Of a product, or of a book file, which is run as `price_book` runs it.
+    """The price, and its change from today's, in each scenario.
 
-    `scenarios` is a file, or its layout as dictionaries.
+    `trades` is a product, or a book file, which is run as `price_book` runs it. `scenarios` is a
+    file, or its layout as dictionaries.
     """
     sampling = Sampling.of(options)
     named = read_scenarios(scenarios)

@@ -68,7 +68,7 @@ class FittedSurface:
 
 def _cells(quote: FittedQuote) -> list[str]:
     known = [str(quote.expiry), amount(quote.strike), f"{quote.quoted:.2%}"]
-    remark = "missed badly" * quote.missed_badly
+    remark = "missed badly" if quote.missed_badly else ""
     if quote.fitted is None:
         return [*known, "", "", remark or "next to no price"]
     miss = round(100 * (quote.fitted - quote.quoted), 2) + 0.0
@@ -83,15 +83,15 @@ class SurfaceFit(Answer):
     def _records(self) -> list[dict[str, Any]]:
         return [
             {"underlying": name, **plain_data(quote)}
-            for name, found in self.underlyings.items()
-            for quote in found.quotes
+            for name, fit in self.underlyings.items()
+            for quote in fit.quotes
         ]
 
     def _tables(self) -> list[Table]:
         header = ["expiry", "strike", "quoted", "fitted", "miss, vol points", ""]
         return [
-            Table(name, header, [*map(_cells, found.quotes)], found._summary() + ".", (0, 5))
-            for name, found in self.underlyings.items()
+            Table(name, header, [*map(_cells, fit.quotes)], fit._summary() + ".", (0, 5))
+            for name, fit in self.underlyings.items()
         ]
 
     def _drawings(self) -> list[Drawing]:
@@ -99,9 +99,9 @@ class SurfaceFit(Answer):
 
         return [
             drawing
-            for name, found in self.underlyings.items()
+            for name, fit in self.underlyings.items()
             for drawing in smile_drawings(
-                name, found._fit, list(dict.fromkeys(str(x.expiry) for x in found.quotes))
+                name, fit._fit, list(dict.fromkeys(str(x.expiry) for x in fit.quotes))
             )
         ]
 
@@ -129,8 +129,10 @@ def surface(
     market: Market, underlying: str | None = None, *, currency: str | None = None
 ) -> SurfaceFit:
     """The fit to one underlying's volatility surface, or to all that the market has."""
-    data, fits = data_of(market), {}
-    notes, known = list(data.warnings), Known(data.quotes)
+    data = data_of(market)
+    known = Known(data.quotes)
+    notes = list(data.warnings)
+    fits = {}
     for name in [underlying] if underlying else with_surfaces(data) or [""]:
         setting = setting_of_surface(data, name, currency)
         model = LocalVol(setting.assets[0], Curves(Graph(), setting))
@@ -147,7 +149,8 @@ def fits_in(bound: Bound) -> SurfaceFit:
 
 
 def models_table(bound: Bound) -> Table:
-    simulation, fits = bound.compilation.simulation, fits_in(bound).underlyings
+    simulation = bound.compilation.simulation
+    fits = fits_in(bound).underlyings
     rows = [
         [name, model.title, fits[name]._summary() if name in fits else ""]
         for name, model in simulation.models.items()

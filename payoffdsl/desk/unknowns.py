@@ -1,4 +1,10 @@
-"""A term as an unknown, and the search for the value at which a product has a given price."""
+"""A term as an unknown, and the search for the value at which a product has a given price.
+
+The search solves price(term) = target on common paths, so the price is the same function at every
+trial. It finds a rough root on a few paths, and polishes that on all of them. Exercise rules are
+held while the term moves, and are fitted again if it ends up far away. The root's standard error is
+the price's, divided by the slope of the price in the term.
+"""
 
 from __future__ import annotations
 
@@ -35,13 +41,18 @@ from payoffdsl.product.notional import notional_of
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Sampling
 
-_ROUGH_SHARE, _FEWEST_ROUGH_PATHS = 32, 512
-_MOST_REFITS = 6
+# A rough root is found first, on a few of the paths, so that all are priced only near the root.
+_PATHS_FOR_EACH_ROUGH_PATH = 32  # the cost of the rough search, against how near it lands
+_FEWEST_ROUGH_PATHS = 512  # on fewer, noise would decide where it lands
+_MOST_REFITS = 6  # of exercise rules; two or three are usual, and this ends a search that cycles
 _NOISE = 4  # standard errors, within which two roots are taken for the same
-# Shares of the price. A rule's loss grows as the square of how far the term moves the price after
-# the fit: at `_SETTLED` it is under a bp. Newton's step from `_APPROACHED` lands within it.
-_SETTLED, _APPROACHED = 2e-3, 1e-2
-_SLOPE_STEP = 0.02  # of the term: wide enough to pass many paths' barriers, yet nearly straight
+# An exercise rule's loss grows as the square of how far the term moves the price after the fit.
+_SETTLED = 2e-3  # of the price: after a move this small the loss is under a bp, and needs no refit
+_APPROACHED = 1e-2  # of the price: Newton's step from a miss this small lands within `_SETTLED`
+_SLOPE_STEP = 0.02  # of the term: wide enough to pass many paths' barriers, yet nearly linear
+_EXACT = 1e-8  # of the price: a smaller miss is rounding, even where the price has no noise
+_LIKE_A_PERCENTAGE = (50, 150)  # a price in this range may have been typed without its % sign
+_LARGE_NOTIONAL = 500  # from here up, such a price is too small to be meant as an amount
 
 
 class OutOfReach(PayoffError):
@@ -50,7 +61,7 @@ class OutOfReach(PayoffError):
 
 @dataclass(frozen=True)
 class Target:
-    """A price less a fee. Text with `%` or `bp` is a share of the notional."""
+    """A price less a fee. Text with `%` or `bp` is a fraction of the notional."""
 
     price: float | str
     fee: float | str = 0
@@ -67,23 +78,25 @@ class Target:
         def in_money(given: float | str) -> float:
             if not isinstance(given, str):
                 return given
-            is_share = given.strip().lower().endswith(("%", "bp", "bps"))
-            if is_share and notional is None:
+            is_fraction = given.strip().lower().endswith(("%", "bp", "bps"))
+            if is_fraction and notional is None:
                 hint = "name a term `notional`, give --notional, or give an amount"
                 raise error(f"{given} of what? The notional is not clear", hint=hint)
-            return float(exact_number(given) or 0) * (notional if is_share and notional else 1)
+            return float(exact_number(given) or 0) * (notional if is_fraction and notional else 1)
 
         return in_money(self.price) - in_money(self.fee)
 
 
 @dataclass(frozen=True)
 class Solved:
+    """The value of the term that gives the price, and what else the search learnt."""
+
     at: Estimate
     price: float
     bound: Bound  # at that value
     fitted: Bound | None  # at the value that its exercise rules were fitted for
     others: tuple[float, ...]
-    doubts: list[Diagnostic]
+    warnings: list[Diagnostic]
     per_period: Estimate | None
     per_year: Estimate | None
     # The warnings of a pricing at the root, with the step error measured.
@@ -98,7 +111,7 @@ class _Root:
     near: Bound | None  # whose rules were held
 
 
-def _shares_rules(like: Bound, product: Product) -> bool:
+def _can_lend_rules(like: Bound, product: Product) -> bool:
     """Whether it has exercise rules, and with them held, a kernel that serves this product."""
     compilation = like.compilation
     inputs = {**like.inputs, **terms.literal_inputs(tree_of(product))}
@@ -113,6 +126,8 @@ def _moved_from(like: Bound, market: MarketData) -> MarketData:
 
 
 class Unknown:
+    """One numeric term of a product, to be solved for. A list moves as a whole."""
+
     def __init__(
         self,
         product: Product,
@@ -125,11 +140,12 @@ class Unknown:
         self.product = product
         self.term = term
         self.sampling = sampling
-        if like and not _shares_rules(like, product):
+        if like and not _can_lend_rules(like, product):
             like = None
         self.bound = bound = bind(product, market, sampling.steps, near=like)
         self.market = _moved_from(like, market) if like else market
-        payoff, key = bound.compilation.payoff, f"term.{term}"
+        payoff = bound.compilation.payoff
+        key = f"term.{term}"
         name = term.partition("[")[0]
         names = payoff.term_inputs.get(f"term.{name}", [])
         names = [x for x in names if key in (x, f"term.{name}")]
@@ -157,6 +173,7 @@ class Unknown:
         self.scale = abs(self.start) or (0.01 if self.is_percent else 1.0)
 
     def overrides(self, at: float) -> dict[str, float]:
+        """The value of each of the term's entries when the first is `at`."""
         return {name: at + (value - self.start) for name, value in self.entries.items()}
 
     def _bound_at(self, at: float, near: Bound | None = None) -> Bound:
@@ -172,7 +189,8 @@ class Unknown:
         def evaluate(at: float) -> Trial:
             pricing = Pricing(self._bound_at(at, near), sampling, greeks, check_steps=False)
             figures = self._reruns.run(pricing).by_scramble
-            price, slope = estimate_of(figures["price"]), figures.get(f"term.{self.term}")
+            price = estimate_of(figures["price"])
+            slope = figures.get(f"term.{self.term}")
             gradient = 0.0 if slope is None else float(slope.mean())
             return Trial(at, price.value - target, gradient, price.stderr, (*figures["price"],))
 
@@ -210,7 +228,7 @@ class Unknown:
         """On a few of the paths: the nearest root, any others, and the trials that had slopes."""
         if (price, start) not in self._rough_roots:
             paths = self.sampling.paths
-            few = min(max(paths // _ROUGH_SHARE, _FEWEST_ROUGH_PATHS), paths)
+            few = min(max(paths // _PATHS_FOR_EACH_ROUGH_PATH, _FEWEST_ROUGH_PATHS), paths)
             fewer = replace(self.sampling, paths=few, progress=None)
             sloped = self._trials(price, fewer, near, "first")
             root = on_a_straight_line(self._trials(price, fewer, near, "none"), start)
@@ -226,7 +244,7 @@ class Unknown:
         return [float(spots[name]) for name in spots if name in self.product.underlyings]
 
     def _held_root(self, price: float, start: float, near: Bound | None) -> _Root | list[Trial]:
-        """With the rules of `near`. If there is none, all that was tried."""
+        """The root with the exercise rules of `near` held, or if there is none, every trial."""
         rough, others, few = self._rough_root(price, start, near)
         plain = self._trials(price, self.sampling, near, "none")
         if rough and rough.slope:
@@ -264,12 +282,14 @@ class Unknown:
     def _checked(self, bound: Bound, sampling: Sampling) -> tuple[Diagnostic, ...]:
         return self._reruns.run(Pricing(bound, sampling, "none")).warnings
 
-    def _doubts(self, found: Trial, others: Sequence[float], price: float) -> Iterator[Diagnostic]:
-        if abs(found.miss) > max(found.stderr, 1e-8 * abs(price)):
+    def _warnings(
+        self, trial: Trial, others: Sequence[float], price: float
+    ) -> Iterator[Diagnostic]:
+        if abs(trial.miss) > max(trial.stderr, _EXACT * abs(price)):
             yield warning(
-                f"the price jumps past the target; the nearest is {found.miss + price:.8g}"
+                f"the price jumps past the target; the nearest is {trial.miss + price:.8g}"
             )
-        if found.at * self.start < 0:
+        if trial.at * self.start < 0:
             yield warning(f"`{self.term}` has had to change its sign")
         if others:
             scale, sign = (100, "%") if self.is_percent else (1, "")
@@ -278,17 +298,19 @@ class Unknown:
             yield warning(message, hint="the value given is the one nearest to its own")
 
     def solved(self, target: Target) -> Solved:
-        payoff, known = self.bound.compilation.payoff, self.bound.known
-        notional = target.notional or notional_of(payoff, known)
+        notional = target.notional or notional_of(self.bound.compilation.payoff, self.bound.known)
         price = target.amount(notional)
         root = self._root(price)
-        found, others = root.trial, root.others
-        doubts = list(self._doubts(found, others, price))
-        if notional and 50 <= price <= 150 and notional >= 500 and "%" not in str(target.price):
+        trial = root.trial
+        others = root.others
+        warnings = list(self._warnings(trial, others, price))
+        low, high = _LIKE_A_PERCENTAGE
+        may_lack_its_sign = low <= price <= high and "%" not in str(target.price)
+        if notional and notional >= _LARGE_NOTIONAL and may_lack_its_sign:
             message = f"a price of {price:g} is {price / notional:.2%} of the notional"
-            doubts.append(warning(message, hint=f"did you mean {target.price}%?"))
-        at = Estimate(found.at, abs(found.stderr / found.slope) if found.slope else 0.0)
-        bound = self._bound_at(found.at, root.near)
+            warnings.append(warning(message, hint=f"did you mean {target.price}%?"))
+        at = Estimate(trial.at, abs(trial.stderr / trial.slope) if trial.slope else 0.0)
+        bound = self._bound_at(trial.at, root.near)
         levels = {name: self.market.levels[name] for name in self.product.underlyings}
         with bound.compilation.lock:
             paths = FlatPaths(bound.compilation.payoff, levels, self.market.floating)
@@ -296,11 +318,11 @@ class Unknown:
         period, year = (x and Estimate(at.value * x, at.stderr * x) for x in scales)
         return Solved(
             at=at,
-            price=found.miss + price,
+            price=trial.miss + price,
             bound=bound,
             fitted=root.near,
             others=tuple(others),
-            doubts=doubts,
+            warnings=warnings,
             per_period=period or None,
             per_year=year or None,
             checked=functools.partial(self._checked, self._bound_at(root.priced_at, root.near)),
@@ -308,14 +330,15 @@ class Unknown:
 
 
 def _is_settled(root: Trial, fitted_at: float, price: float) -> bool:
+    """Whether the root is so near to where the rules were fitted that they need no refit."""
     return abs((root.at - fitted_at) * root.slope) <= _SETTLED * abs(price)
 
 
 def _out_of_reach(term: str, target: float, trials: Sequence[Trial]) -> PayoffError:
     prices = sorted(trial.miss + target for trial in trials)
-    found = error(
+    failure = error(
         f"no value of `{term}` reaches a price of {target:g}",
         hint=f"from {min(trials).at:g} to {max(trials).at:g} it gives prices "
         f"between {prices[0]:.6g} and {prices[-1]:.6g}",
     )
-    return OutOfReach(found.diagnostics)
+    return OutOfReach(failure.diagnostics)

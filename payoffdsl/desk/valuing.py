@@ -28,13 +28,13 @@ class Valued(NamedTuple):
 
 
 def cash_since(bound: Bound, start: datetime.date) -> float:
-    """Paid from that day on, and no longer in the price."""
+    """The cash that was paid from that day on, and so is no longer in the price."""
     status = status_of(bound.compilation.payoff, bound.known, bound.compilation.setting.date)
     return sum(payment.amount for payment in status.paid if payment.paid_on >= start)
 
 
 def worth(bound: Bound, start: datetime.date, sampling: Sampling) -> Array:
-    """By scramble: the price, and the cash paid from `start` on."""
+    """The price plus the cash paid from `start` on, for each scramble."""
     figures = Pricing(bound, sampling, "none", check_steps=False).run()
     return figures.by_scramble["price"] + cash_since(bound, start)
 
@@ -62,7 +62,10 @@ def _run(
 def after_todays_choices(
     product: Product, today: Bound, sampling: Sampling, later: MarketData
 ) -> Product:
-    """Once today has passed, its rights count as unused unless they are named. So name them."""
+    """The product with each of today's rights marked as used, if its party gains by that.
+
+    Once today has passed, a right that is not so marked counts as unused.
+    """
     date = today.compilation.setting.date
     for right in (x.right for x in today.compilation.policy.decisions if x.right.day == date):
         party = right.written.party
@@ -84,11 +87,12 @@ def valued(
     tolerance: float | None = None,
     scheduler: str | None = None,
 ) -> Valued:
-    """`all` of the Greeks takes in theta, which needs tomorrow's price on the same paths."""
+    """The price and Greeks. `all` takes in theta, from tomorrow's price on the same paths."""
     today = _run(product, market, sampling, greeks, tolerance, scheduler)
     if greeks != "all":
         return today
-    figures, later = today.figures, aged(market, 1)
+    figures = today.figures
+    later = aged(market, 1)
     sampling = on_the_paths_of(today.bound, replace(sampling, paths=figures.paths))
     product = after_todays_choices(product, today.bound, sampling, later)
     tomorrow = _run(product, later, sampling, "none", None, scheduler)

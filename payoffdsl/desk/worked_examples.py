@@ -21,8 +21,9 @@ _SHAPES = (
 )  # fmt: skip
 _SLUMP = (-36, -54, -62)  # for a product that loses on none of those
 _LAG = 3  # points by which each later share does better, so that one is the worst
-_RATE_PER_POINT = Fraction(5, 10_000)
+_RATE_PER_POINT = Fraction(5, 10_000)  # a rate moves 5 bp where a share moves 1%
 _CALM = 4  # an exchange rate moves this many times less
+_TWELFTHS = (1, 6, 12)  # of the product's life, at which a shape's three changes are reached
 
 
 @dataclass(frozen=True)
@@ -33,36 +34,36 @@ class Example:
 
 
 def _path(paths: SamplePaths, shape: Sequence[int]) -> Close:
-    """Rounded at each observation, so that a reader can follow the sums."""
+    """The closes for one shape, rounded to 0.1% or to 1 bp so that a reader can follow the sums."""
     life = paths.last - paths.start
 
-    def level(place: int, name: str, points: int) -> Fraction:
+    def level(index: int, name: str, points: int) -> Fraction:
         if name in paths.rates:  # later ones move less, so that a spread moves too
-            return paths.initial[name] + points * _RATE_PER_POINT / (place + 1)
+            return paths.initial[name] + points * _RATE_PER_POINT / (index + 1)
         is_pair = looks_like_a_pair(name)
         return paths.initial[name] * (
-            1 + Fraction(points + _LAG * place, 100 * (_CALM if is_pair else 1))
+            1 + Fraction(points + _LAG * index, 100 * (_CALM if is_pair else 1))
         )
 
-    line = paths.through(
+    unrounded = paths.through(
         {
             paths.start + life * step // 12: {
-                name: level(place, name, points) for place, name in enumerate(paths.initial)
+                name: level(index, name, points) for index, name in enumerate(paths.initial)
             }
-            for step, points in zip((1, 6, 12), shape, strict=True)
+            for step, points in zip(_TWELFTHS, shape, strict=True)
         }
     )
 
     def close(name: str, day: datetime.date) -> Fraction:
         initial = paths.initial[name]
         tick = Fraction(1, 10_000) if name in paths.rates else initial / 1000
-        return initial + round(((line(name, day) or 0) - initial) / tick) * tick
+        return initial + round(((unrounded(name, day) or 0) - initial) / tick) * tick
 
     return close
 
 
 def _run(product: Product, close: Close) -> Iterator[Replay]:
-    """With no right used; and with the holder's last, if that is offered."""
+    """Replays the path with no right used, and then with the holder's last if one is offered."""
     with Collector():  # a formula may have no value on some path
         yield (plain := replayed(product, close))
         days = [x.date for x in plain.events if x.kind == "right" and "holder" in x.text.lower()]
@@ -71,21 +72,25 @@ def _run(product: Product, close: Close) -> Iterator[Replay]:
 
 
 def worked_examples(paths: SamplePaths) -> dict[str, Example]:
-    """By the total paid. Of paths that pay alike, the plainest is taken."""
-    found: dict[float, Example] = {}
+    """The best, middle and worst paths by the total paid; of those that tie, the plainest."""
+    by_total: dict[float, Example] = {}
     spares: list[Example] = []
     product = paths.product.with_exercised([])
     par = notional_of(paths.unrun, paths.unrun.facts.peek) or 0
     for shape in (*_SHAPES, _SLUMP):
-        if shape is _SLUMP and not min(found, default=par) >= par > 0:
+        if shape is _SLUMP and not min(by_total, default=par) >= par > 0:
             break
         close = _path(paths, shape)
         if run := max(_run(product, close), key=lambda x: x.total, default=None):
             example = Example(close, run, run.ended_on or paths.last)
-            spares += [example] * (found.setdefault(round(run.total, 6), example) is not example)
-    if not found:
+            total = round(run.total, 6)
+            if total in by_total:
+                spares.append(example)
+            else:
+                by_total[total] = example
+    if not by_total:
         raise error(f"{product.name} has no value on any of the sample paths")
     ranked = sorted(
-        [*found.values(), *spares[: max(3 - len(found), 0)]], key=lambda x: -x.run.total
+        [*by_total.values(), *spares[: max(3 - len(by_total), 0)]], key=lambda x: -x.run.total
     )
     return {"good": ranked[0], "middling": ranked[len(ranked) // 2], "bad": ranked[-1]}

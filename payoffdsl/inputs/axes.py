@@ -19,7 +19,8 @@ def axis_in(text: str) -> tuple[str, list[str]]:
     """`NAME=A,B,C` or `NAME=FROM:TO:COUNT`. A comma inside brackets parts no values."""
     name, _, points = (part.strip() for part in text.partition("="))
     if spaced := re.fullmatch(r"([^:]+):([^:]+):([0-9]{1,9})", points):
-        low, high, count = number(spaced[1]), number(spaced[2]), int(spaced[3])
+        low, high = number(spaced[1]), number(spaced[2])
+        count = int(spaced[3])
         limits.LADDER_RUNGS.check(count)
         scale, sign = (100, "%") if "%" in points else (1, "")
         values = (low + (high - low) * k / max(count - 1, 1) for k in range(count))
@@ -30,6 +31,7 @@ def axis_in(text: str) -> tuple[str, list[str]]:
 
 
 def axes_in(texts: list[str] | tuple[str, ...]) -> dict[str, list[str]]:
-    if len(found := dict(map(axis_in, texts))) < len(texts):
+    axes = dict(map(axis_in, texts))
+    if len(axes) < len(texts):
         raise error("two axes have the same name")
-    return found
+    return axes

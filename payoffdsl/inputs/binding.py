@@ -22,7 +22,11 @@ def bind(
     alone: bool = False,
     near: Bound | None = None,
 ) -> Bound:
-    """`alone` compiles afresh, for a caller that will add to the graph."""
+    """The product compiled for this market, together with the values of its inputs.
+
+    `alone` compiles afresh, for a caller that will add to the graph. With `near`, the exercise
+    rules fitted for that one are held.
+    """
     from payoffdsl.compiler.cache import Compiler  # `payoff check` needs none of it
 
     compiler = Compiler() if alone else compiler_of(product)
@@ -31,7 +35,7 @@ def bind(
 
 
 def spots_of(product: Product, market: Market) -> dict[str, float]:
-    """Of the underlyings that are not rates."""
+    """The spot of each of the product's underlyings that is not a rate."""
     spots = data_of(market).spots
     return {name: float(spots[name]) for name in product.underlyings if name in spots}
 

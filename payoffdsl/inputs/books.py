@@ -22,7 +22,7 @@ _EXERCISED = "exercised"
 @dataclass(frozen=True)
 class Trade:
     id: str
-    place: str  # file and line
+    location: str  # file and line
     quantity: float = 1.0
     source: Source | None = None
     terms: dict[str, str] = field(default_factory=dict)
@@ -68,7 +68,11 @@ def _plain_cells(sheet: Sheet, rows: list[Row], names: list[str]) -> dict[tuple[
 
 
 def _overrides(cell: str) -> bool:
-    """`n/a` does not. `#N/A` and `NaN` are a formula that failed, and must not pass for that."""
+    """Whether the cell overrides a term.
+
+    A blank or `n/a` does not. `#N/A` and `NaN` come from a formula that failed, so they count, and
+    are then refused.
+    """
     return not is_blank(cell) or cell.lower().startswith(("#", "nan"))
 
 
@@ -77,7 +81,7 @@ def _is_footer(row: Row) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    """`3i Group` is none."""
+    """Whether the cell reads as a term's value. A name such as `3i Group` does not."""
     units = r"bps?|p\.a\.|(business )?days?|weeks?|months?|years?"
     pattern = rf"[-+[]?\d[^a-z]*(({units})\W*)?|true|false"
     return bool(re.fullmatch(pattern, cell, re.I) or tenors.tenor_of(cell))
@@ -112,7 +116,7 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
     for row in rows:
         cells = {name: plain.get((row, c), row.cell(c)) for c, name in enumerate(names)}
         name, product, quantity = (cells.pop(key) for key in _OWN_COLUMNS)
-        place = f"{path}:{row.line}"
+        location = f"{path}:{row.line}"
         try:
             sheet.check_width(row, header)
             for key in _OWN_COLUMNS:
@@ -136,11 +140,11 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
                 if row.cell(column) == UNCALCULATED and _is_term(key, [sources[product]]):
                     sheet.check_calculated(row, column)
         except PayoffError as cause:
-            trades.append(Trade(name, place, error=str(cause)))
+            trades.append(Trade(name, location, error=str(cause)))
             continue
         terms = {key: text for key, text in sorted(cells.items()) if key and _overrides(text)}
         trades.append(
-            Trade(name, place, float(exact_number(quantity) or 0), sources[product], terms)
+            Trade(name, location, float(exact_number(quantity) or 0), sources[product], terms)
         )
     given = {name: [x.terms[name] for x in trades if name in x.terms] for name in names}
     notes = [
@@ -153,7 +157,7 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
 
 
 def with_cells(product: Product, cells: Mapping[str, str]) -> Product:
-    """With a trade's own terms, under headings that may be spelt loosely."""
+    """The product with a trade's own terms, whose headings may be spelt loosely."""
     names = [term.name for term in tree_of(product).terms]
     spelt = {heading_key(name): name for name in names}
     terms = {k if k in names else spelt.get(heading_key(k), k): x for k, x in cells.items()}

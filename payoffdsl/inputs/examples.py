@@ -18,7 +18,8 @@ from payoffdsl.inputs.sample_paths import Close, Rows, SamplePaths
 from payoffdsl.product.payoff import payments_of
 from payoffdsl.vendors.sheets import Row, Sheet, heading_key, is_blank, read_sheet, text_at
 
-_MOST_ROWS = 400
+_MOST_ROWS = 400  # a longer sheet is a history of closes, and no worked example
+_LEAST_PERFORMANCE = Fraction(1, 10**12)  # stands for 0%, since a level must have a log
 
 
 def _is_percentage(text: object) -> bool:
@@ -29,23 +30,23 @@ def _is_percentage(text: object) -> bool:
 
 def percentages_in(text: str) -> list[str]:
     """`95%, 68%`, or the same with no signs."""
-    found = [x.removesuffix("%") + "%" for x in re.split(r"[,;\s]+", text.replace(" %", "%")) if x]
-    if not found or not all(map(_is_percentage, found)):
+    levels = [x.removesuffix("%") + "%" for x in re.split(r"[,;\s]+", text.replace(" %", "%")) if x]
+    if not levels or not all(map(_is_percentage, levels)):
         raise error(f"`{text}` is not a list of levels", hint="write them as 95%,68%,102%")
-    return found
+    return levels
 
 
 def _observation(paths: SamplePaths, text: str, span: Span | None) -> datetime.date:
-    """`3`, `Observation 3`, `final` or `initial`."""
+    """The date that a row's label means: `3`, `Observation 3`, `final` or `initial`."""
     if re.search("final|maturity|last", text, re.I):
         return paths.observations[-1]
-    found = re.fullmatch(r"[a-z #.]*([0-9]{1,5})(\.0*)?[a-z .]*", text, re.I)
-    if re.search("initial|start|strike", text, re.I) or (found and int(found[1]) == 0):
+    numbered = re.fullmatch(r"[a-z #.]*([0-9]{1,5})(\.0*)?[a-z .]*", text, re.I)
+    if re.search("initial|start|strike", text, re.I) or (numbered and int(numbered[1]) == 0):
         return paths.start
-    if not found or int(found[1]) > len(paths.observations):
+    if not numbered or int(numbered[1]) > len(paths.observations):
         hint = f"give a date, a number from 1 to {len(paths.observations)}, or `final`"
         raise error(f"`{text}` is not one of the product's observations", span, hint)
-    return paths.observations[int(found[1]) - 1]
+    return paths.observations[int(numbered[1]) - 1]
 
 
 def _levels(
@@ -54,33 +55,40 @@ def _levels(
     if name in paths.rates:
         return list(numbers)
     are_changes = are_changes or any(x < 0 for x in numbers)
-    if min(shares := [x + are_changes for x in numbers], default=1) < 0:
+    performances = [1 + change for change in numbers] if are_changes else numbers
+    if min(performances, default=1) < 0:
         raise error(f"{name} cannot fall by more than 100%")
-    return [max(x, Fraction(1, 10**12)) * paths.initial[name] for x in shares]
+    return [max(x, _LEAST_PERFORMANCE) * paths.initial[name] for x in performances]
 
 
 class _Example:
     """A small sheet, which is an example if its levels are percentages."""
 
     def __init__(self, sheet: Sheet, header: Row, body: Sequence[Row], names: Sequence[str]):
-        self.sheet, self.header, self.body = sheet, header, body
+        self.sheet = sheet
+        self.header = header
+        self.body = body
         cells = {
             c: [row.cell(c) for row in body if not is_blank(row.cell(c))]
             for c in range(len(header.cells))
         }
         keys = {c: heading_key(re.sub(r"\(.*\)", "", header.cell(c))) for c in cells if cells[c]}
         numeric = [c for c in keys if all(map(spellings.is_number, cells[c]))]
-        shares = [c for c in numeric if "%" in header.cell(c) or all(map(_is_percentage, cells[c]))]
-        others = [c for c in keys if c not in shares]
+        in_percent = [
+            c for c in numeric if "%" in header.cell(c) or all(map(_is_percentage, cells[c]))
+        ]
+        others = [c for c in keys if c not in in_percent]
         labels = [c for c in others if re.search("date|obs|review|period|day", keys[c])]
         self.label = next(iter([*labels, *others]), 0)
-        own = {name: c for name in names for c in keys if keys[c] == heading_key(name)}
-        is_for_all = len(shares) == 1 and not own and set(numeric) <= {self.label, *shares}
-        self.columns = dict.fromkeys(names, shares[0]) if is_for_all else own
+        named = {name: c for name in names for c in keys if keys[c] == heading_key(name)}
+        is_for_all = (
+            len(in_percent) == 1 and not named and set(numeric) <= {self.label, *in_percent}
+        )
+        self.columns = dict.fromkeys(names, in_percent[0]) if is_for_all else named
         is_long = any(text in names for c in others for text in cells[c])
         self.is_one = (
             bool(others and self.columns)
-            and set(self.columns.values()) <= set(shares)
+            and set(self.columns.values()) <= set(in_percent)
             and not is_long
         )
         self.dated = [(row, self.label) for row in body if spellings.is_date(row.cell(self.label))]
@@ -100,15 +108,15 @@ class _Example:
             if (column := self.columns.get(name)) is None:
                 hint = "give a column for each underlying, or a single one for them all"
                 raise error(f"there is no column for `{name}`", sheet.span(self.header), hint)
-            places = [(row, column) for row in self.body if not is_blank(row.cell(column))]
+            cells = [(row, column) for row in self.body if not is_blank(row.cell(column))]
             numbers = [
-                x if text_at(place).endswith("%") else x / 100
-                for place, x in zip(places, sheet.numbers(places), strict=True)
+                x if text_at(cell).endswith("%") else x / 100
+                for cell, x in zip(cells, sheet.numbers(cells), strict=True)
             ]
-            are_changes = any(text_at(place).startswith("+") for place in places)
+            are_changes = any(text_at(cell).startswith("+") for cell in cells)
             are_changes |= bool(re.search("return|change", self.header.cell(column), re.I))
             levels = _levels(paths, name, numbers, are_changes)
-            for (row, _), level in zip(places, levels, strict=True):
+            for (row, _), level in zip(cells, levels, strict=True):
                 rows[days[row]][name] = level
         return rows
 
@@ -140,18 +148,19 @@ def _listed(product: Product, texts: Sequence[str]) -> tuple[SamplePaths, Rows]:
 
 
 def example_in(product: Product, given: Histories) -> tuple[Close, list[Diagnostic]] | None:
-    """None if these are ordinary closes."""
+    """The closes of a worked example and its warnings, or None if these are ordinary closes."""
     items = [given] if isinstance(given, str | os.PathLike) else given
     if not isinstance(items, Sequence) or not items:
         return None
     if all(map(_is_percentage, items)):
-        found: tuple[SamplePaths, Rows] | None = _listed(product, [*map(str, items)])
+        example: tuple[SamplePaths, Rows] | None = _listed(product, [*map(str, items)])
     else:
-        found = _in_file(product, Path(items[0])) if len(items) == 1 else None
-    if not found:
+        example = _in_file(product, Path(items[0])) if len(items) == 1 else None
+    if not example:
         return None
-    paths, rows = found
-    notes, until = [], max(rows)
+    paths, rows = example
+    notes = []
+    until = max(rows)
     reads = {day for _, day in levels_in(payments_of(paths.unrun)) if not day or day < until}
     if reads - {*rows, paths.start}:
         hint = "add a row with its date for any dip or peak that matters"
@@ -161,5 +170,6 @@ def example_in(product: Product, given: Histories) -> tuple[Close, list[Diagnost
             f"{k} {float(x):g}" for k, x in paths.initial.items() if k not in paths.rates
         )
         hint = "name a term `initial`, or give the closes themselves"
-        notes += [warning(f"100% is taken to be {listed}", hint=hint)] * bool(listed)
+        if listed:
+            notes.append(warning(f"100% is taken to be {listed}", hint=hint))
     return paths.through(rows), notes

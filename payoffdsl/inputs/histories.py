@@ -26,17 +26,18 @@ def rate_names(product: Product, known: Iterable[str]) -> set[str]:
 def closes_for(
     product: Product, given: Histories, rates: Iterable[str] = ()
 ) -> tuple[dict[str, Series], list[Diagnostic]]:
-    names, fixings = product.underlyings, Fixings()
+    names = product.underlyings
+    fixings = Fixings()
     rates = rate_names(product, rates)
     paths = [given] if isinstance(given, str | os.PathLike) else given
     for key in paths:
         if isinstance(paths, Mapping):
-            found = read_fixings(
+            in_file = read_fixings(
                 read_sheet(Path(paths[str(key)])), [str(key)], rates, is_assigned=True
             )
         else:
-            found = read_fixings(read_sheet(Path(key)), names, rates)
-        fixings = fixings.joined(found)
+            in_file = read_fixings(read_sheet(Path(key)), names, rates)
+        fixings = fixings.joined(in_file)
     shown = ", ".join(map(str, paths.values() if isinstance(paths, Mapping) else paths))
     for underlying in tree_of(product).underlyings:
         if not fixings.of(underlying.name):

@@ -80,7 +80,7 @@ def exercised_of(product: Product) -> list[str]:
 
 
 def as_of(product: Product, day: datetime.date) -> Product:
-    """Without the exercises that come after that day."""
+    """The product without the exercises that come after that day."""
     earlier = [f"{party}={when}" for party, when in product._file.exercised if when <= day]
     return (
         product if len(earlier) == len(product._file.exercised) else product.with_exercised(earlier)
@@ -113,7 +113,8 @@ def _with_terms(product: Product, changes: Mapping[str, object]) -> Product:
         k: v for k, v in product._overrides.items() if not {k, k.partition("[")[0]} & set(texts)
     }
     overrides = kept | texts
-    file, warnings = terms.overridden(product._file, texts), product.warnings
+    file = terms.overridden(product._file, texts)
+    warnings = product.warnings
     # Where only numbers change, a mistake can still show when the product is priced.
     if terms.shape(file) != terms.shape(product._file) or _far_apart(file, product._file):
         file, warnings = checking.read(file.source, overrides, exercised_of(product))

@@ -27,47 +27,50 @@ from payoffdsl.product.values import Day, entries
 
 Rows = Mapping[datetime.date, Mapping[str, Fraction]]  # levels by date, and then by underlying
 Close = Callable[[str, datetime.date], Fraction | None]
-_USUAL_RATE, _USUAL_LEVEL = Fraction(3, 100), Fraction(100)
-_USES = (
-    Op.DIV,
-    Op.SUB,
-    Op.GE,
-    Op.MIN,
-    Op.MAX,
-)  # of a number beside a level: the most telling first
+# Where made-up paths start if the file prints no level.
+_USUAL_RATE = Fraction(3, 100)
+_USUAL_LEVEL = Fraction(100)
+_HIGHEST_PERFORMANCE = 1.5  # a printed level up to this is read as a performance, as in `A >= 70%`
+_RESCALING = 2.0**20  # takes a level past any printed one, and as a power of two rounds nothing
+# How a number may be used beside a level, with the most telling of the initial level first.
+_USES = (Op.DIV, Op.SUB, Op.GE, Op.MIN, Op.MAX)
 
 
 def is_scale_free(product: Product) -> bool:
     """Whether it reads performances alone, so that any levels can strike it."""
-    payoff, rates = lowered(product), rate_names(product, ())
+    payoff = lowered(product)
+    rates = rate_names(product, ())
     nodes = [*(flow.amount for flow in payoff.flows), *(test.holds for test in payoff.tests)]
 
     def values(scale: float) -> list[float]:
         def level(name: str, day: datetime.date | None) -> float:
+            # Any path will do that is irregular, so that no two levels cancel by chance.
             wobble = 1 + (day.toordinal() * (len(name) + 6) % 97 if day else 0) / 199
             return 1.03 if name in rates else scale * wobble
 
-        known, found = on_path(payoff.facts.inputs, level), []
+        known = on_path(payoff.facts.inputs, level)
+        results = []
         for node in nodes:
             with Collector():  # a formula may have no value on this path
-                found.append(float(f"{float(known(node)):.7g}"))
-        return found
+                results.append(float(f"{float(known(node)):.7g}"))
+        return results
 
-    return values(1.0) == values(2.0**-20) == values(2.0**20)
+    return values(1.0) == values(1 / _RESCALING) == values(_RESCALING)
 
 
 def _printed_levels(payoff: Payoff, names: tuple[str, ...]) -> dict[str, Fraction]:
     """For each underlying, the number that the file measures it against."""
-    marks = {1 + 1 / (7 + 4 * place): name for place, name in enumerate(names)}
+    # Each underlying gets a level that no file would print, by which its nodes can be told.
+    marks = {1 + 1 / (7 + 4 * index): name for index, name in enumerate(names)}
     levels = {name: mark for mark, name in marks.items()}
     known = on_path(payoff.facts.inputs, lambda name, _: levels[name])
-    found: dict[str, dict[Op, set[Fraction]]] = defaultdict(lambda: defaultdict(set))
+    numbers: dict[str, dict[Op, set[Fraction]]] = defaultdict(lambda: defaultdict(set))
 
     def note(node: Node, moving: Node, fixed: Node) -> None:
         inner = moving.args[0] if moving.op == Op.LOG else moving  # a rate is a level's log
         name = marks.get(known(inner))
         if name and fixed.static and (known(fixed) > 0 or inner is not moving):
-            found[name][node.op].add(Fraction(f"{float(known(fixed)):.10g}"))
+            numbers[name][node.op].add(Fraction(f"{float(known(fixed)):.10g}"))
 
     for node in postorder(payments_of(payoff), lambda node: node.flags & LEVEL):
         for sides in (node.args, node.args[::-1]) if node.op in _USES else ():
@@ -75,12 +78,12 @@ def _printed_levels(payoff: Payoff, names: tuple[str, ...]) -> dict[str, Fractio
                 note(node, *sides)
     return {
         name: statistics.median(next(uses[op] for op in _USES if op in uses))
-        for name, uses in found.items()
+        for name, uses in numbers.items()
     }
 
 
 def _named_levels(payoff: Payoff, names: tuple[str, ...]) -> dict[str, Fraction]:
-    """From a term such as `initial`, with an entry for each underlying."""
+    """The initial levels in a term such as `initial`, if it has one for each underlying."""
     for term, value in payoff.terms.items():
         nodes = [x for x in entries(value) if isinstance(x, Node) and not x.is_condition]
         if re.fullmatch(r"initial(_?(level|price|spot|fixing)s?)?", term) and len(nodes) == len(
@@ -94,7 +97,8 @@ class SamplePaths:
     """With printed levels, the initial level is the file's own, or else its strike or barrier."""
 
     def __init__(self, product: Product) -> None:
-        self.product, self.rates = product, rate_names(product, ()) & set(product.underlyings)
+        self.product = product
+        self.rates = rate_names(product, ()) & set(product.underlyings)
         self.unrun = payoff = checking.lower(tree_of(product), History(rates=self.rates))
         self.is_scale_free = is_scale_free(product)
         printed = _printed_levels(payoff, product.underlyings) | _named_levels(
@@ -113,16 +117,16 @@ class SamplePaths:
             return printed or _USUAL_RATE
         if self.is_scale_free or not printed:
             return _USUAL_LEVEL
-        is_a_performance = printed <= 1.5 and not looks_like_a_pair(name)  # as in `A >= 70%`
+        is_a_performance = printed <= _HIGHEST_PERFORMANCE and not looks_like_a_pair(name)
         return Fraction(1) if is_a_performance else printed
 
     def struck(self) -> Payoff:
-        """As of its start."""
+        """The product's cash flows as of its start, with the initial levels fixed."""
         history = History(self.start, lambda name, _: self.initial[name], rates=self.rates)
         return checking.lower(tree_of(self.product), history)
 
     def through(self, rows: Rows) -> Close:
-        """From the initial levels, in straight lines through these."""
+        """Closes that start at the initial levels, and are linear in time between these rows."""
         series = {
             name: {self.start: level} | {day: x[name] for day, x in rows.items() if name in x}
             for name, level in self.initial.items()
@@ -130,13 +134,15 @@ class SamplePaths:
         days = {name: sorted(closes) for name, closes in series.items()}
 
         def close(name: str, day: datetime.date) -> Fraction:
-            own, closes = days[name], series[name]
-            if day > own[-1] and own[-1] < self.unrun.dates[-1]:
+            dates = days[name]
+            closes = series[name]
+            if day > dates[-1] and dates[-1] < self.unrun.dates[-1]:
                 raise EndOfHistory
-            if not own[0] < day < own[-1]:
-                return closes[own[0] if day <= own[0] else own[-1]]
-            early, late = own[(after := bisect.bisect_left(own, day)) - 1], own[after]
-            share = Fraction((day - early).days, (late - early).days)
-            return closes[early] + (closes[late] - closes[early]) * share
+            if not dates[0] < day < dates[-1]:
+                return closes[dates[0] if day <= dates[0] else dates[-1]]
+            after = bisect.bisect_left(dates, day)
+            early, late = dates[after - 1], dates[after]
+            fraction = Fraction((day - early).days, (late - early).days)
+            return closes[early] + (closes[late] - closes[early]) * fraction
 
         return close

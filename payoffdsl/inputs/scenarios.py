@@ -23,14 +23,20 @@ ScenarioSource = PathLike | Mapping[str, Mapping[str, Any]]
 
 
 def move_kind(product: Product, axis: str) -> str | None:
-    """None for a term. A product's own term called `rate` or `days` comes first."""
+    """The kind of market move that an axis names, or None if it names a term.
+
+    A product's own term called `rate` or `days` comes before the move of that name.
+    """
     is_term = axis not in ("spot", "vol") and any(x.name == axis for x in tree_of(product).terms)
     return None if is_term else moves.kind_of(axis)
 
 
 class Mover:
+    """Applies a scenario's or a ladder's moves to the market of one product."""
+
     def __init__(self, product: Product, market: MarketData) -> None:
-        self.product, self.market = product, market
+        self.product = product
+        self.market = market
         payoff = lowered(product, market)
         # Today's close is a strike if it is the first, and later payments are measured against it.
         measures = {leaf.value for leaf in leaves(payments_of(payoff), Op.KNOWN)}
@@ -44,10 +50,8 @@ class Mover:
         """Days pass last, so that their closes are at the moved spots."""
         market = self.market
         for axis, value in sorted(given.items(), key=lambda item: moves.kind_of(item[0]) == "days"):
-            before, market = (
-                market,
-                moves.moved(market, self.product.underlyings, axis, value, self.observed),
-            )
+            before = market
+            market = moves.moved(market, self.product.underlyings, axis, value, self.observed)
             if is_strict and market is before and (kind := moves.kind_of(axis)) != "days":
                 need = moves.NEEDS.get(kind or "", "that share among its underlyings")
                 hint = (
@@ -77,7 +81,7 @@ def read_scenarios(given: ScenarioSource) -> dict[str, dict[str, float]]:
 
 
 def scenarios_in(document: Entry) -> dict[str, dict[str, float]]:
-    """A table for each. A spot with a sign is a change, and one without is a multiple."""
+    """Reads a table for each scenario. A spot is a change if signed, and else a multiple."""
     if not document.items():
         raise error(
             "there are no scenarios", document.span, 'write [crash], and under it spot = "-30%"'

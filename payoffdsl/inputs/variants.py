@@ -44,7 +44,8 @@ def _moves_the_end(product: Product, name: str, text: str) -> bool:
 
 
 def _setting(product: Product, name: str, text: str) -> tuple[str, str]:
-    terms, tenor = {x.name: x for x in tree_of(product).terms}, tenors.tenor_of(text)
+    terms = {term.name: term for term in tree_of(product).terms}
+    tenor = tenors.tenor_of(text)
     if name == "tenor" and name not in terms and not (tenor and any(tenor)):
         raise error(f"`{text}` is not a tenor", hint="write it as 18m or 2y")
     if not tenor:
@@ -55,7 +56,8 @@ def _setting(product: Product, name: str, text: str) -> tuple[str, str]:
         name = "maturity" if "maturity" in dates else max(dates, key=dates.__getitem__)
     if name not in dates:
         return name, period
-    value, first = terms[name].value, min(dates, key=dates.__getitem__)
+    value = terms[name].value
+    first = min(dates, key=dates.__getitem__)
     if (
         isinstance(value, tree.Binary)
         and value.op == "+"
@@ -72,7 +74,9 @@ def basket_in(text: str) -> list[str]:
 
 
 def on_underlyings(product: Product, names: Sequence[str]) -> Product:
-    """One that a formula names gives way to the new one in its place."""
+    """The product on another basket. Where a formula names the k-th underlying, it gets the new
+    one.
+    """
     file = tree_of(product)
     if tuple(names) == product.underlyings:
         return product
@@ -82,16 +86,16 @@ def on_underlyings(product: Product, names: Sequence[str]) -> Product:
         message = f"{product.name} has printed levels, which mean nothing for other underlyings"
         raise error(message, hint="write its barriers as shares of the initial levels")
     old = file.underlyings
-    places = {key: i for i, x in enumerate(old) for key in (x.name, x.alias) if key}
+    indices = {key: i for i, x in enumerate(old) for key in (x.name, x.alias) if key}
     whole = Span(file.source, old[0].span.start, old[-1].span.end)
     edits = {whole: ", ".join(f'"{name}"' for name in names)}
     for item in (*file.lets, *file.states, *file.blocks):
         for part in item.walk():
-            if isinstance(part, tree.Name | tree.Text) and part.span.text.strip('"') in places:
+            if isinstance(part, tree.Name | tree.Text) and part.span.text.strip('"') in indices:
                 if len(names) != len(old):
                     message = f"{product.name} names its underlyings, so a basket needs {len(old)}"
                     raise error(message, part.span, "write `spot` to take any number of them")
-                edits[part.span] = '"' + names[places[part.span.text.strip('"')]] + '"'
+                edits[part.span] = '"' + names[indices[part.span.text.strip('"')]] + '"'
     text = file.source.text
     for span in sorted(edits, key=lambda x: -x.start):
         text = text[: span.start] + edits[span] + text[span.end :]

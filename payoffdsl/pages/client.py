@@ -64,9 +64,8 @@ def _terms(product: Product, words: Phrases) -> Table:
         value = words.payoff.terms.get(name)
         is_dates = isinstance(value, list) and not isinstance(value[0], Node)
         if not (isinstance(value, Schedule | Watch) or is_dates):
-            rows.append(
-                [spaced(name) + ", date by date" * (name in _by_date(words)), words.term(name)]
-            )
+            label = f"{spaced(name)}, date by date" if name in _by_date(words) else spaced(name)
+            rows.append([label, words.term(name)])
     return Table("Terms", ["", ""], rows, text_columns=(0, 1))
 
 
@@ -75,7 +74,7 @@ def _dates(paths: SamplePaths) -> Table:
         [
             _short(x.date),
             ", ".join(map(_short, x.paid_on)),
-            "may end early" * ("may end" in x.events),
+            "may end early" if "may end" in x.events else "",
         ]
         for x in events_of(paths.unrun)
     ]
@@ -90,7 +89,8 @@ def _level(paths: SamplePaths, example: Example, name: str, day: datetime.date) 
 
 
 def _example(title: str, example: Example, paths: SamplePaths, notional: float | None) -> Table:
-    run, names = example.run, list(paths.initial)[:_MOST_LEVELS]
+    run = example.run
+    names = list(paths.initial)[:_MOST_LEVELS]
     paid: dict[datetime.date, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for payment in (x for x in run.payments if x.amount):
         paid[payment.fixed_on][payment.label] += payment.amount
@@ -108,7 +108,9 @@ def _example(title: str, example: Example, paths: SamplePaths, notional: float |
     caption = f"A {title} path: you {verb} {run.currency} {money(abs(run.total))} in all"
     if notional:
         caption += f", which is {run.total / notional:.1%} of the notional"
-    notes = [f"It ends early, on {_short(example.end)}."] * (example.end < paths.unrun.dates[-1])
+    notes = []
+    if example.end < paths.unrun.dates[-1]:
+        notes.append(f"It ends early, on {_short(example.end)}.")
     if used := [x for x in example.run.events if x.kind == "right" and x.value]:
         notes.append(f"You use your right on {_short(used[0].date)}.")
     header = ["date", *names, "payment", run.currency]
@@ -153,10 +155,8 @@ def _assumptions(paths: SamplePaths) -> str:
 def client_page(product: Product) -> str:
     """The page's HTML. It loads nothing, runs no script, and has no price and no Greeks."""
     paths = SamplePaths(product)
-    sentences, flat = (
-        Sentences(tree_of(product), paths.unrun),
-        FlatPaths(paths.struck(), paths.initial, paths.rates),
-    )
+    sentences = Sentences(tree_of(product), paths.unrun)
+    flat = FlatPaths(paths.struck(), paths.initial, paths.rates)
     blocks = "".join(f"<h3>{html.escape(x.text)}</h3>{_list(x.parts)}" for x in sentences.blocks())
     examples = worked_examples(paths)
     notional = notional_of(paths.unrun, paths.unrun.facts.peek, examples["middling"].run.total)

@@ -15,14 +15,15 @@ ASSETS = Path(__file__).parent / "assets"
 
 
 def tables_html(tables: Iterable[Table], most_rows: int = 60) -> str:
-    """A longer one is cut in the middle."""
+    """The tables as HTML. One with more than `most_rows` rows is cut in the middle."""
 
     def short(table: Table) -> Table:
-        rows, half = list(table.rows), most_rows // 3
-        gap = [f"… {len(rows) - 2 * half} more", *[""] * (len(table.header) - 1)]
-        return (
-            replace(table, rows=[*rows[:half], gap, *rows[-half:]]) if rows[most_rows:] else table
-        )
+        rows = table.rows
+        if len(rows) <= most_rows:
+            return table
+        kept = most_rows // 3  # at each end, so that a cut always saves a good many rows
+        gap = [f"… {len(rows) - 2 * kept} more", *[""] * (len(table.header) - 1)]
+        return replace(table, rows=[*rows[:kept], gap, *rows[-kept:]])
 
     return "".join(short(table).html() for table in tables)
 
@@ -33,7 +34,7 @@ def warnings_html(warnings: Iterable[str]) -> str:
 
 
 def page(template: str, product: Product, when: str, **parts: str) -> str:
-    """The `parts` are HTML."""
+    """A whole page, from a template in `assets` and the HTML `parts` that it names."""
     frame, body, *styles = (
         (ASSETS / name).read_text(encoding="utf-8")
         for name in ("page.html", template, "tables.css", "page.css")

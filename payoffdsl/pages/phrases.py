@@ -13,6 +13,7 @@ from payoffdsl.product.payoff import Payoff
 from payoffdsl.product.values import Day, Schedule, Value, Watch, entries
 from payoffdsl.syntax import tree
 
+# Each comparison in words: for a level, and for a count.
 _RELATIONS = {
     ">=": ("at or above", "at least"),
     ">": ("above", "more than"),
@@ -22,6 +23,7 @@ _RELATIONS = {
     "!=": ("other than", "other than"),
 }
 _SIGNS = {"+": "+", "-": "−", "*": "×", "/": "÷", "^": "to the power of"}
+# How tightly each operator binds, which decides where brackets are needed.
 _BINDING = {"or": 0, "and": 1, "+": 3, "-": 3, "*": 4, "/": 4, "^": 5}
 _ARITHMETIC: dict[str, Callable[[float, float], float]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
@@ -76,7 +78,10 @@ _OVER = {
     "sum": "the sum of {0} at each {1}",
     "average": "the average of {0} at each {1}",
 }
-_EACH, _LONGEST_INLINE = "each underlying's performance", 60
+_EACH = "each underlying's performance"
+_LONGEST_INLINE = 60  # characters; a longer formula is named where it is used, and defined apart
+_MOST_DATES_LISTED = 2  # a longer list is given by its first and last entries
+_MOST_NUMBERS_LISTED = 24  # likewise: two years of monthly barriers
 
 
 def in_words(day: datetime.date) -> str:
@@ -88,7 +93,8 @@ def listed(texts: Sequence[str]) -> str:
 
 
 def ordinal(count: float) -> str:
-    ending = {1: "st", 2: "nd", 3: "rd"}.get(int(count) % 10 * (count % 100 // 10 != 1), "th")
+    is_in_the_teens = count % 100 // 10 == 1
+    ending = "th" if is_in_the_teens else {1: "st", 2: "nd", 3: "rd"}.get(int(count) % 10, "th")
     return f"{count:g}{ending}"
 
 
@@ -97,17 +103,19 @@ def spaced(name: str) -> str:
 
 
 class Phrases:
-    """`defined` gathers the formulas that are too long to say where they are used."""
+    """Puts formulas into words. `defined` gathers those too long to say where they are used."""
 
     def __init__(self, file: tree.File, payoff: Payoff) -> None:
-        self.file, self.payoff, self.percents = file, payoff, percent_terms(file)
+        self.file = file
+        self.payoff = payoff
+        self.percents = percent_terms(file)
         self.terms = {term.name: term for term in file.terms}
         self.lets = {let.name: let.value for let in file.lets}
         self.assets = {k: x.name for x in file.underlyings for k in (x.name, x.alias) if k}
         self.defined: dict[str, str] = {}
 
     def value(self, name: str, value: Value) -> str:
-        """Of a term."""
+        """The value of the term `name`, in words."""
         match value:
             case Node() if not value.is_condition:
                 number = float(self.payoff.facts.peek(value))
@@ -116,7 +124,9 @@ class Phrases:
                 return "yes" if self.payoff.facts.peek(value) else "no"
             case Day():
                 return in_words(value.actual)
-            case list() if len(value) > (2 if isinstance(value[0], Day) else 24):
+            case list() if len(value) > (
+                _MOST_DATES_LISTED if isinstance(value[0], Day) else _MOST_NUMBERS_LISTED
+            ):
                 first, last = (self.value(name, value[k]) for k in (0, -1))
                 return f"{len(value)} entries from {first} to {last}"
             case list():
@@ -130,7 +140,8 @@ class Phrases:
         return written.text if written else "none"
 
     def term(self, name: str) -> str:
-        text, clause = self.value(name, self.payoff.terms.get(name, "")), self.terms[name].per_date
+        text = self.value(name, self.payoff.terms.get(name, ""))
+        clause = self.terms[name].per_date
         if isinstance(clause, tree.Stepping):
             text += (
                 f", {'rising' if clause.sign > 0 else 'falling'} by {self.said(clause.step)} a date"
@@ -162,15 +173,16 @@ class Phrases:
                 return text
             self.defined[name] = text
         elif name in self.terms:
-            value, term = self.payoff.terms.get(name), self.terms[name]
+            value = self.payoff.terms.get(name)
+            term = self.terms[name]
             if isinstance(term, tree.Column):
                 is_date = isinstance(entries(value or "")[0], Day) and "date" not in name
-                return f"that date's {spaced(name)}" + " date" * is_date
+                return f"that date's {spaced(name)}" + (" date" if is_date else "")
             if isinstance(value, Day):
                 return self.term(name)
             if isinstance(value, list) and len(value) == len(self.file.underlyings):
                 return f"its {spaced(name)}"
-            period = ", for the period" * isinstance(term.per_date, tree.Yearly)
+            period = ", for the period" if isinstance(term.per_date, tree.Yearly) else ""
             return f"the {spaced(name)} ({self.term(name)}{period})"
         elif name.lower() in _BUILT_IN and all(x.name != name for x in self.file.states):
             is_one = name.lower() == "spot" and len(self.file.underlyings) == 1
@@ -188,17 +200,20 @@ class Phrases:
         )
 
     def inside(self, expr: tree.Expr, binding: int = 9) -> str:
+        """The formula in words, bracketed if need be beside an operator of this `binding`."""
         is_tighter = isinstance(expr, tree.Binary) and _BINDING.get(expr.op, 0) >= binding
         is_clause = binding <= 1 and not isinstance(expr, tree.Binary | tree.Conditional)
         needs_none = is_tighter or is_clause or not self._is_open(expr)
         return self.said(expr) if needs_none else f"[{self.said(expr)}]"
 
     def _performance(self, expr: tree.Binary) -> str | None:
-        """`A / A at start`."""
-        top, bottom = expr.left.span.text, expr.right
+        """Words for a formula of the form `A / A at start`, or None for any other."""
+        top = expr.left.span.text
+        bottom = expr.right
         if expr.op != "/" or not isinstance(bottom, tree.At) or bottom.operand.span.text != top:
             return None
-        is_spot, when = top.lower() == "spot", self.said(bottom.when)
+        is_spot = top.lower() == "spot"
+        when = self.said(bottom.when)
         if not (is_spot or top.strip('"') in self.assets) or not when[0].isdigit():
             return None
         meaning = f"an underlying's level as a share of its level on {when}"
@@ -210,7 +225,9 @@ class Phrases:
 
     def _binary(self, expr: tree.Binary) -> str:
         if isinstance(expr.right, tree.PeriodOf) and expr.op in "+-":
-            period, start, is_after = self.said(expr.right), self.said(expr.left), expr.op == "+"
+            period = self.said(expr.right)
+            start = self.said(expr.left)
+            is_after = expr.op == "+"
             if start == _BUILT_IN["today"]:
                 return f"{period} {'later' if is_after else 'earlier'}"
             return f"{period} {'after' if is_after else 'before'} {start}"
@@ -226,19 +243,23 @@ class Phrases:
     def _compare(self, expr: tree.Compare) -> str:
         sides = [self.said(side) for side in expr.operands]
         if sides[0] == _BUILT_IN["n"] and len(sides) == 2:
-            count, op = self.constant(expr.operands[1]), expr.ops[0]
+            count = self.constant(expr.operands[1])
+            op = expr.ops[0]
             if count is not None and op in (">=", ">", "<=", "<", "=="):
                 tail = {">": " or later", "<": " or earlier", "=": ""}[op[0]]
-                return f"it is the {ordinal(count + (op == '>') - (op == '<'))} date{tail}"
+                nearest = count + {">": 1, "<": -1}.get(op, 0)
+                return f"it is the {ordinal(nearest)} date{tail}"
         if len(sides) == 3 and set(expr.ops) == {"<="}:
             return f"{sides[1]} is between {sides[0]} and {sides[2]}, inclusive"
         if len(sides) == 3 and set(expr.ops) <= {"<", "<="}:
             low, high = (_RELATIONS[x][0] for x in (expr.ops[0].replace("<", ">"), expr.ops[1]))
             return f"{sides[1]} is {low} {sides[0]} and {high} {sides[2]}"
-        return " and ".join(
-            f"{sides[k]} is {_RELATIONS[op]['number of' in sides[k]]} {sides[k + 1]}"
-            for k, op in enumerate(expr.ops)
-        )
+        clauses = []
+        for index, op in enumerate(expr.ops):
+            for_a_level, for_a_count = _RELATIONS[op]
+            relation = for_a_count if "number of" in sides[index] else for_a_level
+            clauses.append(f"{sides[index]} is {relation} {sides[index + 1]}")
+        return " and ".join(clauses)
 
     def _call(self, name: str, arguments: Sequence[tree.Expr]) -> str:
         texts = [self.said(x) if len(arguments) == 1 else self.inside(x, 3) for x in arguments]
@@ -261,7 +282,7 @@ class Phrases:
         return _OF_ONE.get(name, name + " of {}").format(listed(texts))
 
     def moments(self, expr: tree.Expr) -> str:
-        """Of a schedule, after `any` or `each`."""
+        """A schedule in words that can follow `any` or `each`."""
         if isinstance(expr, tree.Name) and expr.name in self.terms:
             value = self.payoff.terms.get(expr.name)
             written = self.terms[expr.name].value
@@ -280,13 +301,9 @@ class Phrases:
         if isinstance(expr, tree.Every) and expr.step is None:
             return "moment"
         step = expr.step.span.text.lower() if isinstance(expr, tree.Every) and expr.step else ""
-        return (
-            "daily close"
-            if step in ("day", "business day")
-            else f"close, every {step},"
-            if step
-            else "observation"
-        )
+        if step in ("day", "business day"):
+            return "daily close"
+        return f"close, every {step}," if step else "observation"
 
     def _over(self, expr: tree.Over) -> str:
         since = expr.since and self.said(expr.since)

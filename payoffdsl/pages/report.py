@@ -39,6 +39,10 @@ from payoffdsl.product.payoff import Payoff
 from payoffdsl.sampling.estimates import Estimate
 from payoffdsl.sampling.options import Options
 
+_PATHS_FOR_EACH_LADDER_PATH = 4  # ladders are a dozen more pricings, and only their shape matters
+_FEWEST_LADDER_PATHS = 1024  # below which noise would hide that shape
+_MOST_DATED_ROWS = 24  # in the calendar and the calls; a longer table is cut in the middle
+
 
 def headline(price: Estimate, currency: str, expected: Outcomes | None = None) -> str:
     value, stderr = digits(price)
@@ -75,11 +79,12 @@ def _market(bound: Bound) -> Table:
     quotes = bound.quotes
     names = {"delta": "spot", "vega": "vol", "rho": "rate", "dividend": "dividend yield"}
     rows = []
-    for key, parts in (found := setting.greeks(quotes)).items():
+    greeks = setting.greeks(quotes)
+    for key, parts in greeks.items():
         kind, _, subject = key.partition(".")
         values = [quotes[name] for name in parts]
         if (
-            units.is_bucket(key, found)
+            units.is_bucket(key, greeks)
             or (kind == "vega" and f"heston.{subject}.v0" in parts)
             or not any(values)
         ):
@@ -179,11 +184,13 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
     valuation = price(product, market, **options)
     expected = outcomes(product, market, **options)
     bound = bind(product, market, options.get("steps"))
-    fewer: Options = {**options, "paths": max(valuation.paths // 4, min(valuation.paths, 1024))}
+    fewest = min(valuation.paths, _FEWEST_LADDER_PATHS)
+    ladder_paths = max(valuation.paths // _PATHS_FOR_EACH_LADDER_PATH, fewest)
+    fewer: Options = {**options, "paths": ladder_paths}
     by_level, ladder_charts = main_ladder(product, market, fewer)
     ladders = tables_of(by_level)
     if rooms := [x.vol_room(bound.known) for x in bound.compilation.simulation.models.values()]:
-        shifts = [x for x in VOLS if x >= -min(rooms) / 2]
+        shifts = [x for x in VOLS if x >= -min(rooms) / 2]  # well clear of a vol of zero
         ladders += tables_of(ladder(product, market, {"vol": shifts}, **fewer))
     summary, *details = tables_of(expected)
     unrun = lowered(product)
@@ -198,10 +205,10 @@ def report(product: Product, market: Market, **options: Unpack[Options]) -> str:
         ),
         models=tables_html([replace(models_table(bound), title="")]),
         smiles=smile_charts(fits_in(bound)),
-        calendar=tables_html([_calendar(unrun)], 24),
+        calendar=tables_html([_calendar(unrun)], _MOST_DATED_ROWS),
         diagram=diagram_html(product, market),
         outcome_charts=outcome_charts(expected, valuation, bound),
-        outcomes=tables_html([summary, *details[:-1]], 24),
+        outcomes=tables_html([summary, *details[:-1]], _MOST_DATED_ROWS),
         flows=tables_html(details[-1:]),
         greeks=tables_html([tables_of(valuation)[0]]),
         ladder_charts=ladder_charts,

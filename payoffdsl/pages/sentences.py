@@ -9,6 +9,8 @@ from payoffdsl.pages.phrases import Phrases, in_words, listed, spaced
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.syntax import tree
 
+_USES_OF_A_MEMORY = 4  # in the coupon; its reset; and both sides of `missed = missed + 1`
+
 
 class Clause(NamedTuple):
     text: str
@@ -22,7 +24,7 @@ def _bare(expr: tree.Syntax) -> str:
 def _memories(file: tree.File) -> set[str]:
     """The states that do nothing but count missed coupons, for the next one to make good."""
     parts = [x for item in (*file.lets, *file.blocks) for x in item.walk()]
-    found = set()
+    memories = set()
     for name in (state.name for state in file.states if _bare(state.value) == "0"):
         more = (f"{name}+1", f"1+{name}")
         clauses = [
@@ -40,22 +42,28 @@ def _memories(file: tree.File) -> set[str]:
             )
         ]
         uses = sum(isinstance(x, tree.Name | tree.Assign) and x.name == name for x in parts)
-        found |= {name} if len(clauses) == 1 and uses == 4 else set()
-    return found
+        if len(clauses) == 1 and uses == _USES_OF_A_MEMORY:
+            memories.add(name)
+    return memories
 
 
 class Sentences:
     def __init__(self, file: tree.File, payoff: Payoff) -> None:
-        self.file, self.payoff, self.words = file, payoff, Phrases(file, payoff)
-        self.currency, self.memories = file.headings["currency"].text.upper(), _memories(file)
+        self.file = file
+        self.payoff = payoff
+        self.words = Phrases(file, payoff)
+        self.currency = file.headings["currency"].text.upper()
+        self.memories = _memories(file)
 
     def _money(self, expr: tree.Expr, currency: str, label: str) -> str:
-        """Its fixed factors are multiplied out."""
+        """An amount in words, with its fixed factors multiplied out."""
         words = self.words
         if isinstance(expr, tree.Conditional):
             then, otherwise = (self._money(x, currency, label) for x in (expr.then, expr.otherwise))
             return f"{then} if {words.said(expr.condition)}, and otherwise {otherwise}"
-        fixed, rest, tail = None, [], label
+        fixed = None
+        rest = []
+        tail = label
         for factor in tree.joined_by("*", expr):
             if (number := words.constant(factor)) is not None:
                 fixed = number * (1 if fixed is None else fixed)
@@ -70,50 +78,61 @@ class Sentences:
             return f"an amount in {currency} of {' × '.join(texts or ['1'])}{tail}"
         return " × ".join([f"{currency} {fixed:,.10g}", *texts]) + tail
 
-    def _action(self, line: tree.Statement) -> str | None:
+    def _action(self, statement: tree.Statement) -> str | None:
         words = self.words
-        match line:
+        match statement:
             case tree.Pay():
-                when = words.said(line.when) if line.when else "that date"
+                when = words.said(statement.when) if statement.when else "that date"
                 paid = f"paid {when}" if when.endswith("later") else f"paid on {when}"
-                label = f" as “{line.label}”" * (line.label != tree.UNLABELLED)
-                money = self._money(line.amount, line.currency or self.currency, label)
-                return f"you receive {money}" + f" ({paid})" * (when != "that date")
+                label = f" as “{statement.label}”" if statement.label != tree.UNLABELLED else ""
+                money = self._money(statement.amount, statement.currency or self.currency, label)
+                return f"you receive {money}" + (f" ({paid})" if when != "that date" else "")
             case tree.Stop():
                 return "the product ends"
             case tree.Let():
-                words.lets[line.name] = line.value
-            case tree.Assign() if line.name in self.memories:
-                return None if _bare(line.value) == "0" else "the payment is missed, and remembered"
-            case tree.Assign(value=tree.Binary(op="+") as total) if _bare(total.left) == line.name:
-                return f"“{spaced(line.name)}” goes up by {words.said(total.right)}"
+                words.lets[statement.name] = statement.value
+            case tree.Assign() if statement.name in self.memories:
+                return (
+                    None
+                    if _bare(statement.value) == "0"
+                    else "the payment is missed, and remembered"
+                )
+            case tree.Assign(value=tree.Binary(op="+") as total) if (
+                _bare(total.left) == statement.name
+            ):
+                return f"“{spaced(statement.name)}” goes up by {words.said(total.right)}"
             case tree.Assign():
-                return f"“{spaced(line.name)}” becomes {words.said(line.value)}"
+                return f"“{spaced(statement.name)}” becomes {words.said(statement.value)}"
         return None
 
     def _branch(self, opening: str, body: Sequence[tree.Statement]) -> Clause:
-        if any(isinstance(line, tree.If) for line in body):
+        if any(isinstance(statement, tree.If) for statement in body):
             return Clause(f"{opening}:", list(self._clauses(body)))
-        actions = [text for line in body if (text := self._action(line))] or ["nothing happens"]
+        actions = [text for statement in body if (text := self._action(statement))] or [
+            "nothing happens"
+        ]
         return Clause(f"{opening}, {listed(actions)}.")
 
     def _clauses(self, body: Sequence[tree.Statement]) -> Iterator[Clause]:
         may_have_ended = False
-        for line in body:
-            if may_have_ended and not isinstance(line, tree.Let):
-                yield self._branch("If it goes on", body[body.index(line) :])
+        for statement in body:
+            if may_have_ended and not isinstance(statement, tree.Let):
+                yield self._branch("If it goes on", body[body.index(statement) :])
                 return
-            may_have_ended |= any(isinstance(x, tree.Stop) for x in line.walk())
+            may_have_ended |= any(isinstance(x, tree.Stop) for x in statement.walk())
             opening = "If"
-            while isinstance(line, tree.If):
-                yield self._branch(f"{opening} {self.words.said(line.condition)}", line.then)
-                if len(line.otherwise) == 1 and isinstance(line.otherwise[0], tree.If):
-                    line, opening = line.otherwise[0], "Otherwise, if"
+            while isinstance(statement, tree.If):
+                yield self._branch(
+                    f"{opening} {self.words.said(statement.condition)}", statement.then
+                )
+                if len(statement.otherwise) == 1 and isinstance(statement.otherwise[0], tree.If):
+                    statement = statement.otherwise[0]
+                    opening = "Otherwise, if"
                     continue
-                if line.otherwise:
-                    yield self._branch("Otherwise", line.otherwise)
+                if statement.otherwise:
+                    yield self._branch("Otherwise", statement.otherwise)
                 break
-            if text := self._action(line):
+            if text := self._action(statement):
                 yield Clause(f"{text[0].upper()}{text[1:]}.")
 
     def _heading(self, block: tree.Block) -> str:
@@ -132,13 +151,13 @@ class Sentences:
         may_have_ended = any(
             x.day <= days[-1] and x.span.start < block.span.start for x in self.payoff.endings
         )
-        return text + ", unless it has ended" * may_have_ended
+        return f"{text}, unless it has ended" if may_have_ended else text
 
     def blocks(self) -> list[Clause]:
         return [Clause(self._heading(x), list(self._clauses(x.body))) for x in self.file.blocks]
 
     def definitions(self) -> list[str]:
-        """Of the names that `blocks` has used."""
+        """A sentence for each name that `blocks` has used, so call that first."""
         starts = [
             f"“{spaced(x.name)}” starts as {self.words.said(x.value)}, and is carried forward."
             for x in self.file.states

@@ -28,10 +28,15 @@ from payoffdsl.product.terms import literal_inputs
 from payoffdsl.vendors.entries import parse_toml
 from payoffdsl.web.requests import Json, Request
 
+_QUOTE_PATHS_FOR_EACH_PATH = 4  # a quote is sent on, so it gets more paths than a refresh does
+_MOST_QUOTE_PATHS = 32_768  # as many as a cell starts with on the command line
+_MOST_ROWS = 150  # a longer table is cut in the middle; the workbook has it whole
+
 
 def usual_entries(product: Product) -> Json:
     """What the forms start with: the coupon, par, and an axis around a barrier."""
-    file, payoff = tree_of(product), lowered(product)
+    file = tree_of(product)
+    payoff = lowered(product)
     numbers = {k.removeprefix("term."): x for k, x in literal_inputs(file).items() if "[" not in k}
     coupons = sorted(filter(is_named_as_a_coupon, numbers), key=lambda name: "coupon" not in name)
     term = next(
@@ -43,6 +48,7 @@ def usual_entries(product: Product) -> Json:
     if other := next(others, None):
         scale, sign = (100, "%") if other in percent_terms(file) else (1, "")
         value = float(numbers[other]) * scale
+        # A barrier moves by five points, and anything else by a tenth of itself.
         step = 5 if sign and value >= 30 else value / 10
         axis = f"{other}=" + ",".join(f"{value + k * step:.6g}{sign}" for k in (-1, 0, 1))
     is_note = notional_of(payoff, payoff.facts.peek) is not None
@@ -50,7 +56,9 @@ def usual_entries(product: Product) -> Json:
 
 
 def shown(answer: Answer) -> str:
-    return warnings_html(getattr(answer, "warnings", ())) + tables_html(tables_of(answer), 150)
+    return warnings_html(getattr(answer, "warnings", ())) + tables_html(
+        tables_of(answer), _MOST_ROWS
+    )
 
 
 def _answered(answer: Answer) -> Json:
@@ -64,9 +72,11 @@ def valuation(request: Request) -> Json:
 
 def quoted(request: Request) -> Json:
     product, market, options = request.inputs()
-    options["paths"] = min(4 * (options["paths"] or 0), 32_768)  # a quote is sent on
+    options["paths"] = min(_QUOTE_PATHS_FOR_EACH_PATH * (options["paths"] or 0), _MOST_QUOTE_PATHS)
     axes = axes_in([line for line in request.text("axes").split("\n") if line.strip()])
-    term, target, fee = request.text("term"), request.text("price"), request.text("fee", "0")
+    term = request.text("term")
+    target = request.text("price")
+    fee = request.text("fee", "0")
     return _answered(quote(product, market, term, target, axes, fee=fee, **options))
 
 

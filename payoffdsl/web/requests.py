@@ -17,11 +17,14 @@ from payoffdsl.inputs.products import Product, checked_product
 from payoffdsl.sampling.options import Options
 
 Json = dict[str, Any]
-_COMPILER = Compiler(most_nodes=600_000)
-_NUMBERS_PER_REFRESH = 7_000_000
+_COMPILER = Compiler(most_nodes=600_000)  # kept for all pages: memory, against compiling again
+_NUMBERS_PER_REFRESH = 7_000_000  # paths × normals: the error bar, against the wait after an edit
+_FEWEST_PATHS = 1024  # however long they are, or the error bar would be of no use
+_MOST_PATHS = 32_768  # however short they are; `payoff price` is for more
+_PRODUCTS_KEPT = 4  # each edit sends one text several times, and a few pages may be open
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=_PRODUCTS_KEPT)
 def _product(text: str) -> Product:
     return checked_product(source_of(text, "product", limits.PRODUCT_BYTES), {}, _COMPILER)
 
@@ -47,11 +50,16 @@ class Request:
         )
         return parse_market(self.text(key), texts, key)
 
-    def inputs(self, share: int = 1) -> tuple[Product, Market, Options]:
-        """Long paths get fewer of them, so that a refresh takes about the same time."""
-        product, market = self.product(), self.market()
+    def inputs(self, divisor: int = 1) -> tuple[Product, Market, Options]:
+        """The product, the market, and options with the usual paths over `divisor`.
+
+        Long paths get fewer of them, so that a refresh takes about the same time.
+        """
+        product = self.product()
+        market = self.market()
         numbers = bind(product, market, None).compilation.simulation.position.value
         self.progress(0, 1)
-        paths = 1 << (min(max(_NUMBERS_PER_REFRESH // numbers, 1024), 32768).bit_length() - 1)
-        options: Options = {"paths": paths // share, "engine": self.engine}
+        affordable = min(max(_NUMBERS_PER_REFRESH // numbers, _FEWEST_PATHS), _MOST_PATHS)
+        paths = 2 ** (affordable.bit_length() - 1)  # Sobol points are best in powers of two
+        options: Options = {"paths": paths // divisor, "engine": self.engine}
         return product, market, {**options, "progress": self.progress}

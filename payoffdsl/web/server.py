@@ -38,6 +38,9 @@ _FILES = {
 _POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 )
+# These two bound the memory that requests can take up.
+_MOST_PAGES = 100  # whose newest edits are remembered
+_LONGEST_PAGE_ID = 64
 
 
 class _Superseded(Exception):
@@ -54,7 +57,7 @@ class _Edits:
     def check(self, page: str, edit: int) -> None:
         with self._lock:
             newest = self._newest[page] = max(self._newest.pop(page, edit), edit)
-            if len(self._newest) > 100:
+            if len(self._newest) > _MOST_PAGES:
                 self._newest.popitem(last=False)
         if newest > edit:
             raise _Superseded
@@ -72,15 +75,16 @@ def _file(request: Any, name: str) -> Any:
 
 
 def _action(request: Any, name: str) -> Any:
-    own = f"http://{request.get_host()}"
-    if request.headers.get("Origin", own) != own:
+    origin = f"http://{request.get_host()}"
+    if request.headers.get("Origin", origin) != origin:
         return HttpResponse("only the workbench's own page may ask", status=403)
     # Another site's page cannot send JSON without asking first, and is never given leave.
     if request.method != "POST" or request.content_type != "application/json":
         return HttpResponse("send a POST with a JSON body", status=400)
     try:
         body = json.loads(request.body)
-        page, edit = str(body.get("page"))[:64], int(body.get("edit", 0))
+        page = str(body.get("page"))[:_LONGEST_PAGE_ID]
+        edit = int(body.get("edit", 0))
     except (ValueError, TypeError, AttributeError, RecursionError, OverflowError):
         return HttpResponse("the body is not a JSON object", status=400)
     try:
@@ -90,11 +94,11 @@ def _action(request: Any, name: str) -> Any:
     except _Superseded:
         return JsonResponse({"superseded": True})
     except PayoffError as cause:
-        found = cause.diagnostics
+        problems = cause.diagnostics
     except Exception as cause:  # whatever a product does, the page must live on
         logging.getLogger(__name__).exception("a fault in payoffdsl")
-        found = (Diagnostic(f"a fault in payoffdsl itself, and not in your file: {cause!r}"),)
-    return JsonResponse({"problems": [workbench.problem(item) for item in found]})
+        problems = (Diagnostic(f"a fault in payoffdsl itself, and not in your file: {cause!r}"),)
+    return JsonResponse({"problems": [workbench.problem(item) for item in problems]})
 
 
 urlpatterns = [

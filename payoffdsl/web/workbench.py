@@ -31,6 +31,7 @@ _SETTING = re.compile(
     r'(?P<value>"[^"\n]*"|[-+\d][\w.+-]*))[ \t]*(#.*)?$',
     re.M,
 )
+_MOST_FIELDS = 200  # in the market's form; any further entries are edited as text
 
 
 def _range(span: Span) -> Json:
@@ -39,8 +40,8 @@ def _range(span: Span) -> Json:
 
 
 def problem(item: Diagnostic) -> Json:
-    place = {"file": item.span.source.name, **_range(item.span)} if item.span else {}
-    return {"severity": item.severity, "message": item.message, "hint": item.hint, **place}
+    location = {"file": item.span.source.name, **_range(item.span)} if item.span else {}
+    return {"severity": item.severity, "message": item.message, "hint": item.hint, **location}
 
 
 def _field(group: str, name: str, span: Span) -> Json:
@@ -70,45 +71,47 @@ def _is_numeric(value: tree.Expr) -> bool:
 
 
 def _market_fields(text: str) -> list[Json]:
-    source, section = source_of(text, "market", limits.MARKET_BYTES), ""
+    source = source_of(text, "market", limits.MARKET_BYTES)
+    section = ""
     fields: list[Json] = []
-    for found in _SETTING.finditer(source.text):
-        section = (found["section"] or section).removeprefix("underlyings.").replace('"', "")
-        if found["key"] and len(fields) < 200:
-            span = Span(source, *found.span("value"))
-            fields.append(_field(section, found["key"].strip('"'), span))
+    for setting in _SETTING.finditer(source.text):
+        section = (setting["section"] or section).removeprefix("underlyings.").replace('"', "")
+        if setting["key"] and len(fields) < _MOST_FIELDS:
+            span = Span(source, *setting.span("value"))
+            fields.append(_field(section, setting["key"].strip('"'), span))
     return fields
 
 
 def check(request: Request) -> Json:
-    found: list[Diagnostic] = []
+    problems: list[Diagnostic] = []
     answer: Json = {}
     try:
         product = request.product()
-        found += product.warnings
+        problems += product.warnings
         answer["terms"] = _term_fields(product)
         answer["usual"] = questions.usual_entries(product)
     except PayoffError as cause:
-        found += cause.diagnostics
+        problems += cause.diagnostics
     try:
         answer["market"] = _market_fields(request.text("market"))
-        found += request.market().warnings
+        problems += request.market().warnings
     except PayoffError as cause:
-        found += cause.diagnostics
-    return {**answer, "problems": [problem(item) for item in found]}
+        problems += cause.diagnostics
+    return {**answer, "problems": [problem(item) for item in problems]}
 
 
 def first_price(request: Request) -> Json:
     """Something to see while the Greeks and the charts are worked out."""
-    product, market, options = request.inputs(share=2)
+    product, market, options = request.inputs(divisor=2)
     pricing = Pricing(bind(product, market, None), Sampling.of(options), "none", check_steps=False)
-    found = estimate_of(pricing.run().by_scramble["price"])
-    return {"panels": {"headline": headline(found, product.currency)}}
+    estimate = estimate_of(pricing.run().by_scramble["price"])
+    return {"panels": {"headline": headline(estimate, product.currency)}}
 
 
 def figures(request: Request) -> Json:
     product, market, options = request.inputs()
-    valuation, expected = price(product, market, **options), outcomes(product, market, **options)
+    valuation = price(product, market, **options)
+    expected = outcomes(product, market, **options)
     bound = bind(product, market, None)
     panels = {
         "headline": headline(valuation.price, valuation.currency, expected)
@@ -123,14 +126,15 @@ def figures(request: Request) -> Json:
 
 
 def ladders(request: Request) -> Json:
-    product, market, options = request.inputs(share=4)
-    found, drawn = main_ladder(product, market, options)
-    return {"panels": {"ladder-charts": drawn, "ladder": tables_html(tables_of(found))}}
+    product, market, options = request.inputs(divisor=4)
+    by_level, drawn = main_ladder(product, market, options)
+    return {"panels": {"ladder-charts": drawn, "ladder": tables_html(tables_of(by_level))}}
 
 
 def solved(request: Request) -> Json:
     product, market, options = request.inputs()
-    term, target = request.text("term"), request.text("price")
+    term = request.text("term")
+    target = request.text("price")
     solution = solve(product, market, term, target, fee=request.text("fee", "0"), **options)
     return {"text": as_written(solution), "html": questions.shown(solution)}
 

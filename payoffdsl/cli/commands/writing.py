@@ -25,6 +25,10 @@ from payoffdsl.cli.options import (
 from payoffdsl.cli.output import answers
 from payoffdsl.inputs import library
 
+# A first look should take seconds, and the NumPy engine is far slower than the compiled ones.
+_DEMO_PATHS = 16_384
+_DEMO_PATHS_WITH_NUMPY = 256
+
 
 @click.command()
 @click.argument("file")
@@ -39,34 +43,33 @@ def check(file: str, terms: Sequence[str], market: str | None, as_json: bool) ->
     """Reports every mistake in a product, without pricing it."""
     from payoffdsl.inputs.binding import bind
 
-    found: list[payoffdsl.Diagnostic] = []
+    problems: list[payoffdsl.Diagnostic] = []
     searched: list[str] = []
     try:
         product = payoffdsl.load_product(file, assignments(terms))
-        found += product.warnings
+        problems += product.warnings
     except PayoffError as cause:
-        found += cause.diagnostics
+        problems += cause.diagnostics
     try:
         loaded = None if market is None else payoffdsl.load_market(market)
-        if loaded and not any(item.severity == "error" for item in found):
+        if loaded and not any(item.severity == "error" for item in problems):
             from payoffdsl.compiler.review import searched_comparisons
 
             bound = bind(product, loaded, None)
-            found += bound.warnings
+            problems += bound.warnings
             searched = [f"line {x.line}: {x.text}" for x in searched_comparisons(bound.compilation)]
     except PayoffError as cause:
-        found += cause.diagnostics
-    found = list(dict.fromkeys(found))
-    errors, warnings = (
-        [x.one_line() for x in found if x.severity == kind] for kind in ("error", "warning")
-    )
+        problems += cause.diagnostics
+    problems = list(dict.fromkeys(problems))
+    errors = [item.one_line() for item in problems if item.severity == "error"]
+    warnings = [item.one_line() for item in problems if item.severity == "warning"]
     if as_json:
         click.echo(
             json.dumps({"errors": errors, "warnings": warnings, "searched": searched}, indent=2)
         )
     if errors:
-        raise PayoffError(found)
-    for item in found:
+        raise PayoffError(problems)
+    for item in problems:
         click.echo(f"{item}\n", err=True)
     if not as_json:
         click.echo(f"{file}: no errors" + (f"; see the {len(warnings)} above" if warnings else ""))
@@ -90,8 +93,9 @@ def demo(name: str, terms: Sequence[str], **arguments: Any) -> Answer:
 
     product, market = library.paths(name)
     loaded = payoffdsl.load_product(product, assignments(terms))
-    if arguments["paths"] is None:  # a first look should take seconds
-        arguments["paths"] = 256 if choose_engine(arguments["engine"]) == "numpy" else 16_384
+    if arguments["paths"] is None:
+        is_numpy = choose_engine(arguments["engine"]) == "numpy"
+        arguments["paths"] = _DEMO_PATHS_WITH_NUMPY if is_numpy else _DEMO_PATHS
     valuation = payoffdsl.price(loaded, payoffdsl.load_market(market), **arguments)
     return on_a_sample_market(valuation, f"To start from this product: payoff new {product.stem}")
 
