@@ -61,6 +61,13 @@ def test_a_curve_is_reproduced_on_every_day_with_no_more_dates_than_it_needs():
     assert ends == {"rho.USD": TODAY + datetime.timedelta(700)}
 
 
+def test_a_nearly_flat_curve_is_sampled_at_the_usual_tenors():
+    curve = ql.ZeroCurve([START, START + ql.Period("30Y")], [0.03, 0.03 + 1.5e-10], ACT_365)
+    months = [*range(1, 13), *range(15, 61, 3), *range(72, 361, 12)]
+    expected = [(START + ql.Period(count, ql.Months)).ISO() for count in months]
+    assert [*Structure(curve, TODAY, "it").zero_rates()] == expected
+
+
 def test_a_curve_must_start_today_and_be_even_enough():
     assert "starts on" in refusal(Structure, sloped_curve(), TODAY + datetime.timedelta(1), "it")
 

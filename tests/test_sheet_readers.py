@@ -492,3 +492,9 @@ def test_keys_are_known_whatever_their_case():
 def test_values_written_as_toml_read_back():
     text = as_toml({"days": [TODAY, "1y"], "vol": 0.1234567})
     assert toml(f"a = {text}").value == {"a": {"days": ["2026-01-01", "1y"], "vol": 0.123457}}
+
+
+def test_only_a_list_has_rows():
+    assert [item.value for item in Entry((1, 2)).rows()] == [1, 2]
+    for value in ("1y", {"1y": 1}, 5):
+        assert "must be a list" in refusal(Entry(value).rows).message
