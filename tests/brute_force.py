@@ -70,7 +70,7 @@ class Symbols:
         self.term = self.graph.leaf(Op.INPUT, "term")
 
     def formula(self, text):
-        functions = {"rounded": rounded, "floor": floor, "power": power}
+        functions = {"rounded": rounded, "floor": floor, "power": power, "Op": Op}
         return eval(text, functions | vars(self))
 
     def on_grid(self, node):

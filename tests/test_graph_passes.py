@@ -92,6 +92,7 @@ def test_a_known_value_reads_only_the_branch_that_is_taken():
         *("a + b", "3 - a", "a - b", "a * b", "a * -2", "-a * b", "a * x", "a.min(b)", "a.max(2)"),
         *("2 / a", "-2 / a", "a / -2", "x / a", "a / b", "a.log().exp()", "floor(a.sqrt())"),
         *("power(a, 2)", "power(a, -1)", "a >= 2", "~(a >= 2)", "(a >= 2) & (b >= 1)", "a >= b"),
+        *("(a * -1).exp()", "(a * a).max(b)", "2 / (a - 2.25)", "graph.make(Op.RISING, a + b)"),
         *("a * x.max(0)", "a * x.min(0)", "x + term", "x * y", "rounded(-a)", "-a * -b"),
     ],
 )
@@ -217,6 +218,9 @@ def test_simplified_choices_keep_their_values():
         ("(x >= y).select(x - y, 0)", "(x - y).max(0)"),
         ("(x >= y).select(0, y - x)", "(y - x).max(0)"),
         ("(x >= y).select(a + b + 1, a)", "a + (x >= y).select(b + 1, 0)"),
+        ("(x >= 1).select((a >= 1) | (y >= 1), a >= 1)", "(a >= 1) | ((x >= 1) & (y >= 1))"),
+        ("(x >= 1).select((a >= 1) & (y >= 1), a >= 1)", "(a >= 1) & (~(x >= 1) | (y >= 1))"),
+        ("(a >= 1) & ~((a >= 1) & (y >= 1))", "(a >= 1) & ~(y >= 1)"),
         ("(x - y) + y", "x"),
         ("x.exp().log() / 1 * 1 - 0", "x"),
         ("x / x + (y - y) + a * 0", "graph.one"),
@@ -299,3 +303,10 @@ def test_the_cost_of_a_node_counts_its_products():
     symbols = Symbols()
     nodes = symbols.formula("graph.one, a + b, graph.dot([a, b, x], [b, x, y])")
     assert [cost_of(node) for node in nodes] == [0, 1, 3]
+
+
+def test_a_rule_that_is_said_to_rise_does_so_unless_it_jumps():
+    symbols = Symbols()
+    trend = trends(symbols.facts, lambda leaf: 1)
+    assert trend(symbols.formula("graph.make(Op.RISING, a - b) + a")) == 1
+    assert trend(symbols.formula("graph.make(Op.RISING, (a >= 1).select(a, b))")) is None

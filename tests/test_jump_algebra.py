@@ -62,6 +62,8 @@ def test_a_split_comparison_has_the_same_truth_table_and_only_bare_leaves(text, 
         *("x.min(y) >= a.max(b)", "x.min(y) / a >= 1", "x.min(y) * a >= 1", "x.exp() >= y"),
         *("x * x >= -1", "x.exp() >= 0", "x.max(0) >= y.min(0)", "x.min(0) >= y.max(0)"),
         *("-a >= x.max(0)", "floor(x) >= y", "a.log() >= y", "a.log() >= 800", "x.min(y) + a >= 1"),
+        "(x >= 1).select(1, 0) + (y >= 1).select(a, 0) >= 2",
+        "(x >= 1).select(1, 0) + (y >= 1).select(0, a) >= 2",
     ],
 )
 def test_comparisons_of_two_random_sides_keep_their_truth_table(text):
@@ -264,3 +266,10 @@ def test_watches_that_are_refused(text, ex_day, words):
     else:
         with pytest.raises(PayoffError, match=words):
             symbols.reduced(symbols.formula(text), 1)
+
+
+@pytest.mark.parametrize(("origins", "is_sensitive"), [((), True), ((None,), False)])
+def test_a_barrier_between_two_coarse_steps_has_no_sensitivity(origins, is_sensitive):
+    symbols = Symbols()
+    (split,) = Splitter(symbols.facts, origins).split([symbols.formula("floor(x) >= term")])
+    assert (symbols.term in leaves([split], Op.INPUT)) == is_sensitive

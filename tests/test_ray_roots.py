@@ -245,3 +245,11 @@ def test_the_explained_root_and_derivatives_are_those_of_black_scholes():
     )
     other_model = symbolic(comparison, day(365), "USD", True, False)
     assert (other_model.root, list(other_model.derivatives)) == (None, ["term.K"])
+
+
+def test_a_barrier_on_a_rounded_strike_that_is_still_to_be_set():
+    body = f"on {day(180)}:\n    pay 0\non {day(365)}:\n    pay A / A at {day(180)}"
+    paths = Paths(body, market())
+    strike = paths.graph.make(Op.ROUND, paths.level("A", 180))
+    assert paths.simulation.ray.start == 180
+    assert_root(paths, paths.level("A", 365) >= strike * 0.9, "closed form", 1e-8)
