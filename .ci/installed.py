@@ -1,4 +1,7 @@
-"""Runs demo, report, book and serve from an installed copy. The argument is the expected engine."""
+"""Checks an installed copy's version, and runs demo, report, book and serve from it.
+
+The argument is the engine that it should choose.
+"""
 
 import json
 import re
@@ -6,8 +9,10 @@ import subprocess
 import sys
 import tempfile
 import urllib.request
+from importlib import metadata
 from pathlib import Path
 
+CHECKOUT = Path(__file__).resolve().parent.parent
 PAYOFF = Path(sys.executable).with_name("payoff")
 
 
@@ -16,7 +21,16 @@ def run(*arguments):
     return subprocess.run(line, cwd=folder, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
+def version_of_the_checkout():
+    line = [sys.executable, "-m", "payoffdsl", "--version"]  # -m looks in the working folder first
+    return subprocess.run(line, cwd=CHECKOUT, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
 with tempfile.TemporaryDirectory() as folder:
+    installed, expected = run("--version"), version_of_the_checkout()
+    assert installed == expected, (installed, expected)
+    assert f" {metadata.version('payoffdsl')}+" in installed, installed
+
     demo = json.loads(run("demo", "--json", "--paths", "256"))
     assert demo["engine"] == sys.argv[1], demo["engine"]
     assert 900 < demo["price"]["value"] < 1000

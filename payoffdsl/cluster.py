@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
-from importlib import metadata
 from typing import Any, TypeVar
 
 from payoffdsl.base.arrays import Array
@@ -29,8 +28,9 @@ from payoffdsl.sampling.options import Sampling
 
 A = TypeVar("A")
 T = TypeVar("T")
-_BATCHES_PER_TASK = 8
-_PATIENCE = 5.0  # seconds
+_BATCHES_PER_TASK = 8  # more spend less on Dask's messages; fewer spread the work more evenly
+_TASKS_PER_THREAD = 4  # submitted ahead: more keep workers busy; fewer waste less if stopped
+_PATIENCE = 5.0  # seconds for a scheduler to answer: a prompt error, against a false alarm
 _COMPILING = threading.Lock()
 
 
@@ -38,8 +38,9 @@ class Cluster:
     """A scheduler and its workers. Waiting on it fails within seconds if either goes away."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self.client, self.address = client, address
-        self.ahead = 4 * max(2, sum(self.threads_by_worker().values()))
+        self.client = client
+        self.address = address
+        self.ahead = _TASKS_PER_THREAD * max(2, sum(self.threads_by_worker().values()))
         self._check_installations()
 
     def _lost(self) -> PayoffError:
@@ -52,7 +53,7 @@ class Cluster:
             raise self._lost() from None
 
     def threads_by_worker(self) -> dict[str, int]:
-        """By address. If there is no worker, it waits a little for one."""
+        """Each worker's threads, by its address. If there is no worker, it waits a little."""
         deadline = time.monotonic() + 2 * _PATIENCE
         while not (threads := self._ask(lambda: self.client.scheduler.ncores())):
             if time.monotonic() > deadline:
@@ -70,9 +71,20 @@ class Cluster:
         return answers
 
     def _check_installations(self) -> None:
-        """With the standard library's own function, since ours may be what they lack."""
-        versions = self.run_everywhere(functools.partial(metadata.version, "payoffdsl"))
-        for address, answer in versions.items():
+        """Refuses a cluster in which any process has other code than ours, or none."""
+
+        def installed_version() -> str:
+            """A nested function is sent whole, so it runs even where payoffdsl is missing."""
+            from importlib import metadata
+
+            try:
+                from payoffdsl.base import identity
+
+                return identity.version()
+            except (ImportError, AttributeError):  # an early release has only its number
+                return metadata.version("payoffdsl")
+
+        for address, answer in self.run_everywhere(installed_version).items():
             if isinstance(answer, ImportError) or (isinstance(answer, str) and answer != version()):
                 has = f"has version {answer}" if isinstance(answer, str) else "does not have it"
                 message = f"the scheduler and every worker need payoffdsl {version()} installed"

@@ -10,7 +10,9 @@ from distributed import Client
 from support import CASES, case, command, errors_of
 
 import payoffdsl
+from payoffdsl.base.identity import RELEASE, version
 
+pytestmark = pytest.mark.open_engine
 OPTIONS = {"paths": 512, "seed": 5}
 MARKET = CASES / "core/phoenix3/market.toml"
 
@@ -120,7 +122,7 @@ def test_bad_trades_are_reported_and_the_rest_priced(tmp_path):
     assert not list(tmp_path.glob("*.part"))
 
 
-def test_an_interrupted_run_resumes_but_never_with_changed_inputs(tmp_path):
+def test_an_interrupted_run_resumes_but_never_with_changed_inputs_or_code(tmp_path, monkeypatch):
     def interrupt(done, total):
         raise KeyboardInterrupt
 
@@ -142,7 +144,11 @@ def test_an_interrupted_run_resumes_but_never_with_changed_inputs(tmp_path):
         for file in tmp_path.glob("phoenix?.payoff"):
             file.write_text(file.read_text().replace("70%", "75%"))
 
+    def upgrade():
+        monkeypatch.setattr("payoffdsl.book.runner.version", lambda: f"{RELEASE}+0123456789")
+
     assert after_interruption(edit).resumed == 0
+    assert after_interruption(upgrade).resumed == 0
     assert after_interruption(
         lambda: (tmp_path / ".book.csv.resume").write_text("damaged" * 99)
     ).total.complete
@@ -182,20 +188,34 @@ def test_a_cluster_gives_the_same_digits_though_a_worker_is_killed(cluster, tmp_
     assert workers[0].returncode
 
 
-def test_a_worker_without_the_package_and_a_dead_scheduler_are_errors(cluster, tmp_path):
+@pytest.mark.parametrize("dask_workers", [1])
+def test_a_worker_with_other_code_or_none_and_a_dead_scheduler_are_errors(cluster, tmp_path):
     address, scheduler, _ = cluster
     path = write_book(tmp_path, many(200))
 
-    def pretend(is_installed):
-        import importlib.metadata as metadata
+    def pretend(of_the_code, of_the_metadata):
+        from importlib import metadata
 
-        real = metadata.__dict__.setdefault("real", metadata.distribution)
-        metadata.distribution = lambda name: real(name if is_installed else "nothing-of-the-kind")
+        from payoffdsl.base import identity
+
+        def answer(given):
+            if given is None:
+                raise ModuleNotFoundError("payoffdsl")
+            return given
+
+        identity.version = lambda: answer(of_the_code)
+        metadata.version = lambda name: answer(of_the_metadata)
 
     with Client(address, set_as_default=False) as client:
-        client.run(pretend, False)
-        assert "does not have it" in errors_of(priced, path, scheduler=address)[0].message
-        client.run(pretend, True)
+        for of_the_code, of_the_metadata, said in [
+            (None, None, "does not have it"),
+            (None, "1.0.0", "has version 1.0.0"),
+            ("1.0.0", "1.0.0", "has version 1.0.0"),
+            (f"{RELEASE}+0123456789", RELEASE, f"has version {RELEASE}+0123456789"),
+        ]:
+            client.run(pretend, of_the_code, of_the_metadata)
+            assert errors_of(priced, path, scheduler=address)[0].message.endswith(said)
+        client.run(pretend, version(), "1.0.0")  # an editable installation's metadata goes stale
     (found,) = errors_of(priced, path, scheduler=address, progress=lambda *_: scheduler.kill())
     assert "stopped answering" in found.message
     assert "cannot reach" in errors_of(priced, path, scheduler=address)[0].message
