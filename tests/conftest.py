@@ -61,9 +61,21 @@ def cluster(tmp_path, dask_workers):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--long", action="store_true", help="Try far more random products.")
+    purpose = "Run the cases marked `long`, and try far more random products."
+    parser.addoption("--long", action="store_true", help=purpose)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects by marker
+def pytest_collection_modifyitems(config, items):
+    from support import needs_fast, needs_open
+
+    for item in items:
+        if any(mark in (needs_fast.mark, needs_open.mark) for mark in item.iter_markers()):
+            item.add_marker(pytest.mark.open_engine)
+        if item.get_closest_marker("long") and not config.getoption("long"):
+            item.add_marker(pytest.mark.skip(reason="it runs with --long"))
 
 
 def pytest_generate_tests(metafunc):
     if "draw" in metafunc.fixturenames:
-        metafunc.parametrize("draw", range(1000 if metafunc.config.getoption("long") else 32))
+        metafunc.parametrize("draw", range(1000 if metafunc.config.getoption("long") else 12))

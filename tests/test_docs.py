@@ -1,15 +1,19 @@
 """Runs the examples in the docs. A block under `<!-- file: NAME -->` is saved by that name."""
 
+import gc
+import os
 import re
 import shlex
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
-from support import ROOT, command
+from support import ROOT
 
 import payoffdsl
 from payoffdsl.base import limits
+from payoffdsl.cli.main import main
 from payoffdsl.product.functions import FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,18 +25,30 @@ RUNNABLE = [
 ]
 
 
-def run_session(text, folder):
+def exit_status(arguments):
+    """Runs the command in this process, so that a page's examples share their imports and fits."""
+    thresholds = gc.get_threshold()
+    with mock.patch.dict(os.environ), pytest.raises(SystemExit) as ended:
+        main(arguments)
+    gc.set_threshold(*thresholds)
+    return ended.value.code
+
+
+def run_session(text, capfd):
     for example in text.split("$ payoff ")[1:]:
         line, *expected = example.strip().split("\n")
-        run = command(*shlex.split(line), cwd=folder)
-        assert run.returncode == (2 if "error: " in example else 0), run.stderr
-        shown = [x.split() for x in (run.stdout + run.stderr).split("\n")]
+        capfd.readouterr()
+        status = exit_status(shlex.split(line))
+        printed, said = capfd.readouterr()
+        assert status == (2 if "error: " in example else 0), said
+        shown = [x.split() for x in (printed + said).split("\n")]
         for wanted in expected:
             assert wanted.split() in shown
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_examples(page, tmp_path):
+def test_examples(page, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
     names = {}
     for name, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if name:
@@ -40,7 +56,7 @@ def test_examples(page, tmp_path):
         if language == "payoff" and name != "slip.payoff":
             assert payoffdsl.parse_product(text).warnings == ()
         elif language == "console":
-            run_session(text, tmp_path)
+            run_session(text, capfd)
         elif language == "python":
             exec(text, names)
 

@@ -35,6 +35,8 @@ from payoffdsl.sampling import numbers
 from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.options import Sampling
 
+pytestmark = pytest.mark.open_engine
+
 
 @needs_aadc
 @pytest.mark.parametrize("name", ["phoenix3", "phoenix3_heston", "local_vol_digital", "tarf"])

@@ -41,7 +41,7 @@ def quoted(mixing, xi=0.8):
     )
 
 
-@pytest.mark.parametrize("mixing", [0.5, 1])
+@pytest.mark.parametrize("mixing", [pytest.param(0.5, marks=pytest.mark.long), 1])
 def test_it_reprices_the_surface(mixing):
     fitted = [x for x in payoffdsl.surface(quoted(mixing)).underlyings["A"].quotes if x.fitted]
     lines = [
@@ -78,7 +78,10 @@ def test_a_vanillas_greeks_are_the_surfaces_and_it_has_none_to_the_variance():
     assert_close(forward["vega.A"], 0, 0.1)
 
 
-@pytest.mark.parametrize(("width", "expected"), [(20, 0.2677 + 0.1319), (30, 0.6339 + 0.0464)])
+@pytest.mark.parametrize(
+    ("width", "expected"),
+    [(20, 0.2677 + 0.1319), pytest.param(30, 0.6339 + 0.0464, marks=pytest.mark.long)],
+)
 def test_the_published_double_no_touch(width, expected):
     """QuantLib's own test of its model, whose stored figures are good to 0.01."""
     note = paying(
@@ -89,7 +92,11 @@ def test_the_published_double_no_touch(width, expected):
     )
 
 
-def test_a_barrier_under_quantlibs_own_model():
+QUANTLIBS_BARRIER = 2.0571  # it takes QuantLib seconds, so only --long works it out again
+
+
+@pytest.mark.long
+def test_quantlibs_own_model_gives_the_stored_price():
     xi, heston = 0.4, ql.HestonProcess(flat(0.02), flat(0.01), quote(100), 0.09, 1, 0.06, 0.2, -0.8)
     vols = ql.BlackVolTermStructureHandle(heston_vols(HESTON | {"xi": xi}))
     grid = [20 * 1.04**k for k in range(62)]
@@ -110,12 +117,15 @@ def test_a_barrier_under_quantlibs_own_model():
     option.setPricingEngine(
         ql.FdHestonBarrierEngine(model, 200, 400, 60, 2, scheme, fitted.leverageFunction())
     )
+    assert option.NPV() == pytest.approx(QUANTLIBS_BARRIER, abs=1e-3)
+
+
+def test_a_barrier_under_quantlibs_own_model():
     note = paying(
         f"max(100 - A, 0) if min(A over continuously from {TODAY} until today) > 70 else 0"
     )
-    assert_close(
-        payoffdsl.price(note, quoted(0.5, xi), greeks="none", paths=2**15).price, option.NPV(), 0.02
-    )
+    valuation = payoffdsl.price(note, quoted(0.5, xi=0.4), greeks="none", paths=2**15)
+    assert_close(valuation.price, QUANTLIBS_BARRIER, 0.02)
 
 
 def test_a_ladder_over_mixing_starts_at_local_volatility():

@@ -27,6 +27,7 @@ def test_the_engines_agree_on_the_same_paths(seed):
         ), key
 
 
+@pytest.mark.open_engine
 def test_price_and_greeks_agree_with_differences_of_the_payoff_as_written(draw):
     inputs = payoffdsl.parse_product(random_product(f"draw {draw}")), random_market(draw)
     found = payoffdsl.price(*inputs, paths=16384, steps=8)
@@ -130,7 +131,8 @@ def fuzz_fixings(seed):
     )
 
 
+@pytest.mark.parametrize("first", [0, pytest.param(150, marks=pytest.mark.long)])
 @pytest.mark.parametrize("fuzz", [fuzz_product, fuzz_market, fuzz_fixings])
-def test_mangled_files_give_only_clean_errors(fuzz):
-    accepted = [fuzz(seed) for seed in range(300)]
+def test_mangled_files_give_only_clean_errors(fuzz, first):
+    accepted = [fuzz(seed) for seed in range(first, first + 150)]
     assert 0 < sum(accepted) < len(accepted)

@@ -169,9 +169,9 @@ def test_the_step_error_is_the_gap_to_the_fits_own_price_and_is_told_when_it_mat
 @pytest.mark.parametrize(
     "asset",
     [
-        {"vol": quotes()},
+        pytest.param({"vol": quotes()}, marks=pytest.mark.long),
         {"vol": quotes(), "dividends": {"2026-05-15": 3}},
-        {"vol": quotes(), "decrement_points": 5},
+        pytest.param({"vol": quotes(), "decrement_points": 5}, marks=pytest.mark.long),
         {"dividends": {"2026-05-15": 3}},
         {"decrement_points": 5},
     ],
