@@ -37,7 +37,7 @@ def test_a_smiles_usual_vol_and_its_martingale_by_hand():
     smile = Smile(4.0, (60.0, 140.0), (0.3, 0.4), 100.0, 20.0)
     assert smile.usual_vol == pytest.approx(0.24 * math.sqrt(2))
     assert smile.deviation == pytest.approx(0.24 * math.sqrt(2) * 2 * 1.25)
-    assert np.exp(smile.places) == pytest.approx([0.5, 1.5])
+    assert np.exp(smile.log_strikes) == pytest.approx([0.5, 1.5])
     slipped = Smile(1.0, STRIKES[:3], (0.3, 0.003, 0.3), 100.0)
     assert slipped.usual_vol == pytest.approx(0.3 * math.sqrt(3 / 11))  # it counts as 0.1
 

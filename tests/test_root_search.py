@@ -169,7 +169,7 @@ def test_the_survey_does_not_climb_away_from_the_target():
 )
 def test_an_affine_price_takes_three_trials_or_four(start, root, tried):
     search = trials(lambda x: 4 * (x - root), scale=2)
-    solved = targets.on_a_straight_line(search, start)
+    solved = targets.affine_root(search, start)
     assert (solved.at, solved.miss, solved.slope) == (root, 0, 4)
     assert solved.slope_error == pytest.approx(estimate_of(0.01 * SIGNS).stderr)
     assert list(search.done) == tried
@@ -178,12 +178,12 @@ def test_an_affine_price_takes_three_trials_or_four(start, root, tried):
 @pytest.mark.parametrize(("off", "is_affine"), [(7e-8, True), (9e-8, False), (-9e-8, False)])
 def test_a_price_off_its_chord_is_not_affine(off, is_affine):
     search = trials(lambda x: 4 * (x - 7) + (off if x > 5 else 0), scale=2)
-    assert bool(targets.on_a_straight_line(search, 2)) == is_affine
+    assert bool(targets.affine_root(search, 2)) == is_affine
 
 
 def test_a_flat_or_a_curved_price_is_not_affine():
-    assert targets.on_a_straight_line(trials(lambda x: 100 + 1e-8 * x), 1) is None
-    assert targets.on_a_straight_line(square_less(1), 1) is None  # though the start is its root
+    assert targets.affine_root(trials(lambda x: 100 + 1e-8 * x), 1) is None
+    assert targets.affine_root(square_less(1), 1) is None  # though the start is its root
 
 
 def test_polishing_takes_secant_steps():

@@ -49,7 +49,7 @@ def _names_in(text: str) -> list[str]:
     return re.split(r"[+,&]|\band\b", text)
 
 
-def doubts_about(text: str, span: Span) -> Iterator[Diagnostic]:
+def warnings_about(text: str, span: Span) -> Iterator[Diagnostic]:
     """A warning for each calendar name in the text that two exchanges share."""
     for name in _names_in(text):
         if meanings := TWO_MEANINGS.get(name_key(name)):

@@ -43,8 +43,8 @@ def smile_drawings(name: str, fit: LocalVolFit, expiries: list[str]) -> list[Dra
     def local(axes: Axes) -> None:
         for index, (smile, colour) in enumerate(zip(smiles, colours, strict=True)):
             reach = _DEVIATIONS_SHOWN * smile.deviation
-            low = max(smile.places[0], -reach)
-            high = min(smile.places[-1], reach)
+            low = max(smile.log_strikes[0], -reach)
+            high = min(smile.log_strikes[-1], reach)
             logs = np.linspace(low, high, _POINTS_ON_A_CURVE)
             # The fit's vol is that of the level less its floor; the chart's is the whole level's.
             above_floor = np.exp(logs) * (smile.forward - smile.floor)

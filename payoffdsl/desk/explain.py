@@ -38,7 +38,7 @@ from payoffdsl.sampling.options import Options, Sampling
 
 _NOTATION = (
     "A comparison changes where g = 0. Formulas are for the first date, t. Under Black-Scholes "
-    "A(t) = S·exp((r − q − σ²/2)·t + σ·(w + c·u)), where u is the position on the line."
+    "A(t) = S·exp((r − q − σ²/2)·t + σ·(w + c·u)), where u is the position on the ray."
 )
 _MOST_DATES_LISTED = 12  # a barrier with more dates shows only its total; JSON and CSV have them
 
@@ -122,7 +122,7 @@ class Explanation(Answer):
             rows += [[name, text] for name, text in (("g", item.g), ("root u", item.root)) if text]
             rows += [[f"∂g/∂θ for {key}", text] for key, text in item.derivatives.items()]
             tables.append(Table("", [f"line {item.line}", item.source], rows, text_columns=(0, 1)))
-        summary = f"Merged, they leave {self.roots} roots on the line. {_NOTATION}"
+        summary = f"Merged, they leave {self.roots} roots on the ray. {_NOTATION}"
         tables.append(
             Table("", [], [], summary if tables else "No comparison depends on the path.")
         )

@@ -26,9 +26,9 @@ from payoffdsl.estimate.reruns import Reruns
 from payoffdsl.estimate.targets import (
     Trial,
     Trials,
+    affine_root,
     approached,
     meeting_points,
-    on_a_straight_line,
     polished,
 )
 from payoffdsl.graph.facts import Known
@@ -231,7 +231,7 @@ class Unknown:
             few = min(max(paths // _PATHS_FOR_EACH_ROUGH_PATH, _FEWEST_ROUGH_PATHS), paths)
             fewer = replace(self.sampling, paths=few, progress=None)
             sloped = self._trials(price, fewer, near, "first")
-            root = on_a_straight_line(self._trials(price, fewer, near, "none"), start)
+            root = affine_root(self._trials(price, fewer, near, "none"), start)
             others: list[float] = []
             if root is None:
                 root, others = meeting_points(sloped, sloped, start, self._landmarks)

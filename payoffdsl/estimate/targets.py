@@ -179,7 +179,7 @@ class Trials:
                 high = middle
 
 
-def on_a_straight_line(plain: Trials, start: float) -> Trial | None:
+def affine_root(plain: Trials, start: float) -> Trial | None:
     """The root of a price that is affine in the number, as in a coupon; None for any other.
 
     Two trials give a chord, and a third must lie on it. The `plain` trials need no slopes.

@@ -143,11 +143,11 @@ class _Problem:
     def __init__(self, smiles: Sequence[Smile], widths: Array) -> None:
         self.smiles = smiles
         deviations = [smile.deviation for smile in smiles]
-        furthest = max(float(abs(smile.places).max()) for smile in smiles)
+        furthest = max(float(abs(smile.log_strikes).max()) for smile in smiles)
         widest = min(_REACH * max(deviations), MOST_REACH) + furthest
         self.equation = ForwardEquation(min(deviations), widest)
         self.terms = [shape_terms(self.equation.x, width) for width in widths]
-        self.readers = [self.equation.reader(smile.places) for smile in smiles]
+        self.readers = [self.equation.reader(smile.log_strikes) for smile in smiles]
         self.lengths = np.diff([0.0, *(smile.years for smile in smiles)])
 
     def candidate(self, coefficients: Array) -> _Candidate:
@@ -208,7 +208,7 @@ class _Problem:
                 replace(smile, forward=smile.forward + size),
                 replace(smile, floor=smile.floor + size),
             ):
-                matrix, offsets = self.equation.reader(moved.places)
+                matrix, offsets = self.equation.reader(moved.log_strikes)
                 changes = moved.misses(matrix @ solution + offsets) - usual
                 columns.append(transposed @ changes / size)
         return np.column_stack(columns)

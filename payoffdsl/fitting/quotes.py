@@ -81,7 +81,7 @@ class Smile:
         return self.forward / (self.forward - self.floor)
 
     @functools.cached_property
-    def places(self) -> Array:
+    def log_strikes(self) -> Array:
         """The strikes, as logs of the martingale."""
         above = np.array(self.strikes) - self.floor
         return np.asarray(np.log(above / (self.forward - self.floor)))

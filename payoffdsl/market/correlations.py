@@ -24,7 +24,7 @@ def correlations_for(
     problems: Collector,
 ) -> Correlations:
     """Among these assets and currencies with random rates, and with each quanto's exchange rate."""
-    span = market.places.get("correlations")
+    span = market.spans.get("correlations")
     names = [*assets, *currencies]
     correlations: Correlations = {}
     for one, other in itertools.combinations(names, 2):

@@ -86,9 +86,9 @@ class _Reader:
             correlations=self.correlations,
             default_correlation=self.default_correlation,
             fixings=self.fixings(),
-            places={name: span for name, span in spans.items() if span},
+            spans={name: span for name, span in spans.items() if span},
             warnings=(),
-            doubts=self.underlying_warnings,
+            underlying_warnings=self.underlying_warnings,
             floating=self.floating,
             rate_options=self.rate_options,
         )

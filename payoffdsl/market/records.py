@@ -138,9 +138,9 @@ class MarketData:
     correlations: Mapping[frozenset[str], float]
     default_correlation: float | None
     fixings: Fixings
-    places: Mapping[str, Span]  # each section's span, for messages
+    spans: Mapping[str, Span]  # each section's span, for messages
     warnings: tuple[Diagnostic, ...]
-    doubts: Mapping[str, Diagnostic]  # warnings by underlying, for the products that use it
+    underlying_warnings: Mapping[str, Diagnostic]  # for the products that use it
     # The quotes before a move. A moved market keeps their time steps, and so their kernel.
     unmoved: Mapping[str, float] | None = None
     ends: Mapping[str, datetime.date] = field(default_factory=dict)  # of QuantLib's curves

@@ -176,7 +176,7 @@ def _check_curves(
     heading = file.headings["currency"]
     for code in currencies:
         if code not in market.rates:
-            span = heading.span if code == heading.text.upper() else market.places.get("rates")
+            span = heading.span if code == heading.text.upper() else market.spans.get("rates")
             hint = f"add `{code} = ...` under [rates]"
             problems.error(f"{market.name} has no {code} rate", span, hint)
 
@@ -190,13 +190,13 @@ def _check_rate_models(
             side = "the foreign side of an FX underlying"
             message = f"{spec.title} is not available for {code}, {side}"
             hint = f"remove [{spec.section}.{code}]"
-            problems.error(message, market.places.get(spec.section), hint)
+            problems.error(message, market.spans.get(spec.section), hint)
     for rate in floating:
         code = rate.currency
         if code not in market.rate_specs:
             message = f"{code} has no model of rates, so {rate.name} just follows the curve"
             hint = "add " + " or ".join(f"[{model.section}.{code}]" for model in RATE_SPECS)
-            problems.warn(message, market.places.get("underlyings"), hint)
+            problems.warn(message, market.spans.get("underlyings"), hint)
 
 
 def _check_fixings(market: MarketData, names: Sequence[str], problems: Collector) -> None:
@@ -204,7 +204,7 @@ def _check_fixings(market: MarketData, names: Sequence[str], problems: Collector
     for name in names:
         with problems:
             market.fixings.of(name)
-        for warnings in (market.doubts, market.fixings.notes):
+        for warnings in (market.underlying_warnings, market.fixings.notes):
             if name in warnings:
                 problems.add(warnings[name])
 
@@ -225,7 +225,7 @@ def _in_its_currency(asset: Asset, market: MarketData, paid: str, problems: Coll
         return replace(asset, currency=home)
     message = f"{asset.name} looks like an exchange rate in {home}, but is priced as a {paid} share"
     hint = f'give it `currency = "{home}"`, and give the market a {home} rate'
-    problems.warn(message, market.places.get("underlyings"), hint)
+    problems.warn(message, market.spans.get("underlyings"), hint)
     return asset
 
 
@@ -242,5 +242,5 @@ def _quanto(
         f"{name} is in {home} and the product pays {paid}, so it is quanto, but there is no FX vol"
     )
     hint = f'add [fx.{home}{paid}] with a `vol`, and the correlation "{name}/{home}{paid}"'
-    problems.error(message, market.places.get("underlyings"), hint)
+    problems.error(message, market.spans.get("underlyings"), hint)
     return None

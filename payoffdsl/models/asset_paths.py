@@ -21,7 +21,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Node
-from payoffdsl.graph.subroutines import in_runs, subroutine
+from payoffdsl.graph.subroutines import Vector, in_runs, subroutine, vector_of
 from payoffdsl.models.interpolants import Interpolant
 from payoffdsl.models.levels import AnchorLink, Level, Track
 from payoffdsl.models.motion import Motion
@@ -61,7 +61,7 @@ def _identity(coordinate: Node) -> Node:
 
 @subroutine
 def _replayed(
-    points: Points,
+    points: Sequence[Node],
     starts: Sequence[Node],
     offset: Node,
     slope: Node,
@@ -192,7 +192,12 @@ class AssetPath:
         own must have been replayed."""
         starts = self._replayed_starts[point.long_step]
         moves = point.offset, point.slope, self.ray.position
-        return _replayed(self.replay_points, starts, *moves, step_map.function, *step_map.arguments)
+        return _replayed(self._point_nodes, starts, *moves, step_map.function, *step_map.arguments)
+
+    @functools.cached_property
+    def _point_nodes(self) -> Vector:
+        """As arguments, so that notes with other replay points share the subroutine's body."""
+        return vector_of([*map(self.zero.graph.const, self.replay_points)])
 
     def _coordinates(self, point: _Point) -> Sequence[Node]:
         """The point's coordinate at each replay point."""

@@ -35,7 +35,7 @@ class Driver:
     """
 
     name: str  # of an underlying or a currency
-    share: Node  # its loading
+    loading: Node
     on_ray: bool = False  # whether the ray may move it
     weight: float = 1.0  # a rough guess at its importance, for ordering Sobol coordinates
 

@@ -57,9 +57,9 @@ class Drivers:
     def _covariance(self, one: Driver, other: Driver) -> Node:
         if one.name == other.name:
             return self.graph.const(int(one is other))
-        if self.graph.zero in (one.share, other.share):
+        if self.graph.zero in (one.loading, other.loading):
             return self.graph.zero
-        return one.share * other.share * self.correlation(one.name, other.name)
+        return one.loading * other.loading * self.correlation(one.name, other.name)
 
     def _cholesky(self, facts: Facts) -> list[list[Node]]:
         graph = self.graph
@@ -89,7 +89,7 @@ class Drivers:
         if quanto is None:
             return self.graph.zero
         vol = self.curves.forward_vol(quanto.vol, step)
-        pull = self.correlation(driver.name, quanto.pair) * vol * driver.share
+        pull = self.correlation(driver.name, quanto.pair) * vol * driver.loading
         return pull * (-quanto.sign * math.sqrt(step.years))
 
     def loadings(self, driver: Driver) -> list[Node]:
@@ -106,7 +106,7 @@ class Drivers:
     def ray(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
         """The unit direction that moves every underlying up alike, and how far it moves each."""
         moving = [index for index, driver in enumerate(self.all) if driver.on_ray]
-        exposures = np.array([float(known(self.all[index].share)) for index in moving])
+        exposures = np.array([float(known(self.all[index].loading)) for index in moving])
         loadings = self.matrix(known)[np.ix_(moving, moving)] * exposures[:, None]
         best = np.linalg.lstsq(loadings, np.ones(len(moving)), rcond=_LEAST_SINGULAR_VALUE)[0]
         if np.linalg.norm(best) < _LEAST_LENGTH:

@@ -307,7 +307,7 @@ class Simulation:
         """
         shocks = self.drivers.mixed(self._normals(index, first_column=len(self.drivers.all)))
         drivers = self.models[name].drivers()
-        shock = self.graph.total(shocks[driver] * driver.share for driver in drivers)
+        shock = self.graph.total(shocks[driver] * driver.loading for driver in drivers)
         return -normal.cdf(shock * -side).max(_LEAST_UNIFORM).log()
 
     @property

@@ -85,7 +85,7 @@ def _market(bound: Bound) -> Table:
         values = [quotes[name] for name in parts]
         if (
             units.is_bucket(key, greeks)
-            or (kind == "vega" and f"heston.{subject}.v0" in parts)
+            or (kind == "vega" and not all(name.startswith("vega.") for name in parts))
             or not any(values)
         ):
             continue

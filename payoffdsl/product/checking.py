@@ -35,7 +35,7 @@ def read(
     if not file.underlyings:
         problems.raise_errors()
     NameChecker(file, problems).check()
-    choices.check_places(file, problems)
+    choices.check_locations(file, problems)
     lowering = Lowering(file, History(), problems)
     payoff = lowering.run()
     problems.raise_errors()

@@ -22,7 +22,7 @@ def written_in(file: tree.File) -> list[tree.Chooses]:
     return [x for item in items for x in item.walk() if isinstance(x, tree.Chooses)]
 
 
-def check_places(file: tree.File, problems: Collector) -> None:
+def check_locations(file: tree.File, problems: Collector) -> None:
     parts = [part for block in file.blocks for line in block.body for part in line.walk()]
     tests = (x.condition for x in parts if isinstance(x, tree.If | tree.Conditional))
     allowed: set[tree.Syntax] = {part for test in tests for part in tree.joined_by("and", test)}
@@ -35,7 +35,7 @@ def check_places(file: tree.File, problems: Collector) -> None:
         problems.error(message, expr.span, "it stands there alone, or joined to others by `and`")
 
 
-def place_in(statement: tree.If, holds: Node, rights: Sequence[Right]) -> None:
+def locate_in(statement: tree.If, holds: Node, rights: Sequence[Right]) -> None:
     """A right is reached only if the rest of its `if` holds."""
     stops = [
         any(isinstance(part, tree.Stop) for line in branch for part in line.walk())

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from payoffdsl.base.calendars import Calendar, doubts_about
+from payoffdsl.base.calendars import Calendar, warnings_about
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
 from payoffdsl.graph.facts import Known
 from payoffdsl.graph.nodes import JUMP, Node
@@ -182,7 +182,7 @@ def calendar_warnings(
     days = [*payoff.dates, *(flow.paid for flow in payoff.flows)]
     for kind, calendar in zip(("calendar", "payment_calendar"), calendars, strict=True):
         if heading := file.headings.get(kind):
-            yield from doubts_about(heading.text, heading.span)
+            yield from warnings_about(heading.text, heading.span)
             for name, year in calendar.unknown_years(min(days).year, max(days).year):
                 message = f"the holidays of {name} are not known for {year}, so dates may be off"
                 yield warning(message, heading.span, "list each such year's on a `holidays` line")

@@ -207,7 +207,7 @@ class Lowering:
             test = statement.condition
             holds = values.condition(self.evaluator.value(test, scope), test.span)
         holds = holds or self.graph.leaf(Op.NORMAL, len(self.graph.nodes)) >= 0
-        choices.place_in(statement, holds, self.payoff.rights[earlier:])
+        choices.locate_in(statement, holds, self.payoff.rights[earlier:])
         if holds.op == Op.CONST:
             self._statements(
                 statement.then if holds.value else statement.otherwise, scope, local, guard

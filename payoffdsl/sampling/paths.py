@@ -164,7 +164,7 @@ class PathMaker:
         vols = []  # of each level, from each of the drivers' shapes
         for model in simulation.models.values():
             exposure = sum(
-                float(known(driver.share)) * loadings[drivers.all.index(driver)]
+                float(known(driver.loading)) * loadings[drivers.all.index(driver)]
                 for driver in model.drivers()
             )
             vols.append(model.usual_vol(known) * abs(exposure))
