@@ -12,7 +12,7 @@ from support import TODAY, errors_of
 
 from payoffdsl.base.calendars import to_quantlib
 from payoffdsl.base.errors import Collector
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.market.bootstrap import bootstrapped
 from payoffdsl.market.cash import Cash

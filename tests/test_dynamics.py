@@ -11,7 +11,8 @@ from scipy.integrate import quad
 from support import errors_of, market, paying
 
 from payoffdsl.fitting import factors
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.inputs.markets import data_of
 from payoffdsl.inputs.products import tree_of
@@ -249,7 +250,7 @@ def test_a_move_along_the_ray_is_a_move_of_the_first_factor():
     assert here(moved) == approx(there(model.earned(365.0)))
     between_points = model.earned_track(365.0).at(model.graph.const(0.5))
     assert here(between_points) == approx(here(model.earned(365.0, 1.0)), rel=0.01)
-    assert [(x.on_ray, here(x.loading)) for x in model.drivers] == [(True, 1), (False, 0)]
+    assert [(x.on_ray, here(x.exposure)) for x in model.drivers] == [(True, 1), (False, 0)]
 
 
 def test_the_factors_slopes_in_the_decay():
@@ -363,7 +364,7 @@ def test_hestons_drivers_mixing_and_state():
     known = Known(quotes)
     assert known(variance.xi) == approx(0.2501)
     assert known(variance.state()) == approx(math.sqrt(0.0901))
-    assert [known(driver.loading) for driver in variance.drivers] == approx([-0.6, 0.8])
+    assert [known(driver.exposure) for driver in variance.drivers] == approx([-0.6, 0.8])
     assert [driver.on_ray for driver in variance.drivers] == [False, True]
     for rho, undefined in ((-1, ["heston.A.rho"]), (0.999999, [])):
         assert variance.undefined_greeks(Known({**quotes, "heston.A.rho": rho})) == undefined

@@ -25,7 +25,7 @@ from payoffdsl.engines import choice
 from payoffdsl.engines.program import program_of
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.graph import normal
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import JUMP, Graph
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder

@@ -11,9 +11,9 @@ from scipy import stats
 
 from payoffdsl.base.errors import PayoffError
 from payoffdsl.graph import exact, normal
-from payoffdsl.graph.facts import Known
 from payoffdsl.graph.faults import fault_code
 from payoffdsl.graph.growth import growth_of
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import JUMP, Graph
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import cost_of, in_runs

@@ -12,7 +12,7 @@ from support import case_arguments, errors_of, needs_open
 
 import payoffdsl
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import subroutine

@@ -361,10 +361,10 @@ def test_a_lognormal_rates_transform_has_an_inverse():
     level = paths.simulation.level(paths.level("R", 200))
     coordinate = level.coordinate_of(paths.graph.const(0.04))
     assert paths.known(level.log_at(coordinate)) == pytest.approx(0.04)
-    assert not level.is_straight
+    assert not level.is_affine
 
 
 def test_a_log_is_affine_along_the_ray_only_before_the_first_dividend():
     paths = Paths(reading([50, 100, 200]), market(A={"dividends": {str(day(100)): 6}}))
     levels = [paths.simulation.level(paths.level("A", days)) for days in (50, 100, 200)]
-    assert [level.is_straight for level in levels] == [True, False, False]
+    assert [level.is_affine for level in levels] == [True, False, False]

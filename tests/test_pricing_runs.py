@@ -13,7 +13,7 @@ from payoffdsl.estimate.integrand import FAILURES
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.estimate.reruns import Reruns
 from payoffdsl.estimate.tails import tail_warnings, with_unreached
-from payoffdsl.graph.derived import Derivation, Derived
+from payoffdsl.graph.known import Derivation, Derived
 from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import bind
 from payoffdsl.sampling.estimates import estimate_of

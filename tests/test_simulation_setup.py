@@ -9,7 +9,7 @@ from pytest import approx
 from support import NORMAL, errors_of, market, paying, product
 
 from payoffdsl.estimate import greeks
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.ops import Op
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import data_of

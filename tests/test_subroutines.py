@@ -12,7 +12,7 @@ import payoffdsl
 from payoffdsl.base.garbage import uncollected
 from payoffdsl.bench import cases
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import merged, subroutine

@@ -7,7 +7,7 @@ import math
 from collections.abc import Container, Iterable, Mapping
 
 from payoffdsl.graph.exact import Number
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder

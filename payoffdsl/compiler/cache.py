@@ -19,7 +19,7 @@ from payoffdsl.compiler.driver import compile_product
 from payoffdsl.compiler.market_warnings import beyond_their_ends, one_factor_spreads, unconverted
 from payoffdsl.compiler.review import barriers_of, review
 from payoffdsl.graph.exact import Number
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.market.records import MarketData
 from payoffdsl.market.setting import setting_for, unmoved
 from payoffdsl.product import lint, terms

@@ -14,8 +14,8 @@ from dataclasses import replace
 from payoffdsl.base.garbage import uncollected
 from payoffdsl.compiler.compilation import Compilation, Due, present_value, with_moved_discounts
 from payoffdsl.compiler.trials import ranges_in, sampler
-from payoffdsl.graph.facts import Known
 from payoffdsl.graph.faults import fault_code
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.jumps.boundaries import boundaries_of
 from payoffdsl.jumps.removal import remove_jumps

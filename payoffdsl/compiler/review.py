@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
 from payoffdsl.compiler.compilation import Compilation
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, rewrite

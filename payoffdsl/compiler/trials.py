@@ -8,7 +8,7 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.jumps.rounding import Ranges
 from payoffdsl.models.simulation import Simulation

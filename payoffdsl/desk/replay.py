@@ -14,7 +14,7 @@ from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.answers.workbook import Tab, tab_of
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.inputs.examples import example_in
 from payoffdsl.inputs.histories import Histories, closes_for
 from payoffdsl.inputs.products import Product, tree_of

@@ -16,7 +16,7 @@ from payoffdsl.base import files
 from payoffdsl.base.errors import error
 from payoffdsl.base.files import PathLike
 from payoffdsl.fitting.local_vol import LocalVolFit
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.market.alone import setting_of_surface, with_surfaces

@@ -31,7 +31,7 @@ from payoffdsl.estimate.targets import (
     meeting_points,
     polished,
 )
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.products import Product, tree_of

@@ -17,8 +17,8 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.engines.program import Bindings, Kernel, Program, Rows
-from payoffdsl.graph.derived import Derived, Deriver
 from payoffdsl.graph.exact import horner
+from payoffdsl.graph.known import Derived, Deriver
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op, Primitive
 from payoffdsl.graph.subroutines import evaluated, finished_after

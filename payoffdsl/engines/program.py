@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import CHECKED, DERIVED, INPUT, RANDOM, Node
 from payoffdsl.graph.ops import CALLING, Op, Primitive
 from payoffdsl.graph.subroutines import cost_of

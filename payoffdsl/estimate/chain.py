@@ -20,8 +20,7 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.compilation import Compilation
-from payoffdsl.graph.derived import Derived, Deriver
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Derived, Deriver, Known
 from payoffdsl.graph.ops import Op
 
 InputKey = str | Derived

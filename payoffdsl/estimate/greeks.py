@@ -16,7 +16,7 @@ import numpy as np
 from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.chain import InputKey, by_quote
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.market.specs.base import GreekWeights, single_greeks
 from payoffdsl.models.simulation import Simulation
 

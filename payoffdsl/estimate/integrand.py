@@ -10,7 +10,7 @@ from payoffdsl.engines.program import Kernel
 from payoffdsl.estimate import greeks
 from payoffdsl.estimate.chain import InputKey
 from payoffdsl.estimate.measurement import Measurement
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.jumps.boundaries import Boundaries
 from payoffdsl.sampling.paths import Batch, PathMaker

@@ -11,7 +11,7 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import PayoffError, error
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.engines.choice import build_kernel
-from payoffdsl.graph.facts import DOMAIN_FAULTS
+from payoffdsl.graph.known import DOMAIN_FAULTS
 from payoffdsl.graph.nodes import RANDOM, Node
 from payoffdsl.graph.walk import postorder
 from payoffdsl.sampling.options import Sampling

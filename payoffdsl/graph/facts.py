@@ -7,12 +7,10 @@ from typing import Any, TypeVar
 
 from payoffdsl.base.errors import PayoffError
 from payoffdsl.graph.exact import Number
-from payoffdsl.graph.known import DOMAIN_FAULTS, Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, leaves
-
-__all__ = ["DOMAIN_FAULTS", "Facts", "Known"]
 
 T = TypeVar("T", bound=Hashable)
 

@@ -189,7 +189,7 @@ class RayIntegrator:
             if interval != EVERYWHERE and not amount.static:
                 moving = postorder([amount], lambda node: node.flags & LEVEL)
                 levels = [self.simulation.level(node) for node in moving if node.op == Op.LEVEL]
-                bent = sum(level.is_moved and not level.is_straight for level in levels)
+                bent = sum(level.is_moved and not level.is_affine for level in levels)
                 self._copies_left -= len(moving) + bent * _COPIES_FOR_A_BENT_LEVEL
                 if amount.flags & NORMAL or self._copies_left < 0:
                     return None

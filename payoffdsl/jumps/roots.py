@@ -50,7 +50,7 @@ class RootFinder:
         for level, power in sorted(levels, key=lambda item: -item[0].time):
             totals[level.asset] += power
             signs.add(self.facts.sign(totals[level.asset]))
-        if not all(level.is_straight for level, _ in levels):
+        if not all(level.is_affine for level, _ in levels):
             signs.update(self.facts.sign(power) for _, power in levels)
         signs.discard(0)
         return signs.pop() if len(signs) == 1 else None

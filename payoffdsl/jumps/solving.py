@@ -89,7 +89,7 @@ class Solver:
             return barrier_root(level, -constant / power, rising)
         if any(isinstance(level, Extreme) for level in levels):
             return None
-        if all(level.is_straight for level in levels):
+        if all(level.is_affine for level in levels):
             return self._of_affine_logs([*map(_affine_log, products)], trend, rising)
         if not self._can_afford(len(levels) * _BENT_TERM):
             return None

@@ -15,7 +15,7 @@ from typing import Any
 
 import sympy
 
-from payoffdsl.graph.derived import Derived
+from payoffdsl.graph.known import Derived
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder

@@ -8,7 +8,7 @@ from collections.abc import Container, Iterable, Mapping
 from fractions import Fraction
 
 from payoffdsl.base.errors import did_you_mean, error
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Graph
 from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import YEAR, Curves

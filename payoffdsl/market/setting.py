@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean
 from payoffdsl.graph.exact import Number
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.market.correlations import correlations_for
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.market.records import Asset, Curve, MarketData

@@ -15,7 +15,7 @@ import math
 from collections.abc import Iterable, Mapping
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import Curves, Step

@@ -18,7 +18,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.cash import Cash
 from payoffdsl.market.curves import Curves, Step
@@ -35,7 +36,7 @@ class Driver:
     """
 
     name: str  # of an underlying or a currency
-    loading: Node
+    exposure: Node
     on_ray: bool = False  # whether the ray may move it
     weight: float = 1.0  # a rough guess at its importance, for ordering Sobol coordinates
 

@@ -16,7 +16,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import Curves, Step
@@ -57,9 +58,9 @@ class Drivers:
     def _covariance(self, one: Driver, other: Driver) -> Node:
         if one.name == other.name:
             return self.graph.const(int(one is other))
-        if self.graph.zero in (one.loading, other.loading):
+        if self.graph.zero in (one.exposure, other.exposure):
             return self.graph.zero
-        return one.loading * other.loading * self.correlation(one.name, other.name)
+        return one.exposure * other.exposure * self.correlation(one.name, other.name)
 
     def _cholesky(self, facts: Facts) -> list[list[Node]]:
         graph = self.graph
@@ -89,7 +90,7 @@ class Drivers:
         if quanto is None:
             return self.graph.zero
         vol = self.curves.forward_vol(quanto.vol, step)
-        pull = self.correlation(driver.name, quanto.pair) * vol * driver.loading
+        pull = self.correlation(driver.name, quanto.pair) * vol * driver.exposure
         return pull * (-quanto.sign * math.sqrt(step.years))
 
     def loadings(self, driver: Driver) -> list[Node]:
@@ -106,7 +107,7 @@ class Drivers:
     def ray(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
         """The unit direction that moves every underlying up alike, and how far it moves each."""
         moving = [index for index, driver in enumerate(self.all) if driver.on_ray]
-        exposures = np.array([float(known(self.all[index].loading)) for index in moving])
+        exposures = np.array([float(known(self.all[index].exposure)) for index in moving])
         loadings = self.matrix(known)[np.ix_(moving, moving)] * exposures[:, None]
         best = np.linalg.lstsq(loadings, np.ones(len(moving)), rcond=_LEAST_SINGULAR_VALUE)[0]
         if np.linalg.norm(best) < _LEAST_LENGTH:

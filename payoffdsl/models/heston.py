@@ -29,7 +29,7 @@ import functools
 import math
 from collections.abc import Iterable, Mapping
 
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.normal import Fit
 from payoffdsl.graph.subroutines import subroutine

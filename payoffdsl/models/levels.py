@@ -90,7 +90,7 @@ class Level:
         return self.find_track()
 
     @property
-    def is_straight(self) -> bool:
+    def is_affine(self) -> bool:
         """Whether its log is affine along the ray."""
         return self.transform.is_plain(self.moment) and self.track.interpolant is None
 
@@ -137,8 +137,8 @@ class Extreme:
         return self.end.is_moved
 
     @property
-    def is_straight(self) -> bool:
-        return self.start.is_straight and self.end.is_straight
+    def is_affine(self) -> bool:
+        return self.start.is_affine and self.end.is_affine
 
     @property
     def log(self) -> Node:

@@ -32,8 +32,8 @@ from payoffdsl.base.recent import RecentFits
 from payoffdsl.fitting.leverage import Leverage, Noise, fitted_leverage, particle_normals
 from payoffdsl.fitting.long_steps import Stretch
 from payoffdsl.fitting.step_maps import Map
-from payoffdsl.graph.derived import Derivation
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Derivation, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import YEAR, Curves, Step

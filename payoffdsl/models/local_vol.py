@@ -25,8 +25,8 @@ from payoffdsl.fitting.local_vol import LocalVolFit, fitted
 from payoffdsl.fitting.long_steps import Stretch
 from payoffdsl.fitting.quotes import Smile
 from payoffdsl.fitting.step_maps import Map
-from payoffdsl.graph.derived import Derivation, Derived
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Derivation, Derived, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import Vector, subroutine, vector_of

@@ -30,8 +30,8 @@ import numpy as np
 from payoffdsl.base import calendars, limits
 from payoffdsl.base.errors import Diagnostic, error, warning
 from payoffdsl.fitting import factors
-from payoffdsl.graph.derived import Derivation, Derived
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Derivation, Derived, Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import YEAR, Curves, Step

@@ -15,7 +15,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from payoffdsl.base.errors import Diagnostic
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.market.curves import Curves, Step
 from payoffdsl.market.rate_indices import Rate

@@ -19,7 +19,7 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.fitting.splines import spline_matrix
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 
 # Builds what works out some nodes: a row for each, from the inputs and the rows of normals.

@@ -21,7 +21,8 @@ import numpy as np
 
 from payoffdsl.base import limits
 from payoffdsl.graph import normal
-from payoffdsl.graph.facts import Facts, Known
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import LEVEL, PLACEHOLDER, RANDOM, Graph, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder, rewrite, substitute
@@ -307,7 +308,7 @@ class Simulation:
         """
         shocks = self.drivers.mixed(self._normals(index, first_column=len(self.drivers.all)))
         drivers = self.models[name].drivers()
-        shock = self.graph.total(shocks[driver] * driver.loading for driver in drivers)
+        shock = self.graph.total(shocks[driver] * driver.exposure for driver in drivers)
         return -normal.cdf(shock * -side).max(_LEAST_UNIFORM).log()
 
     @property

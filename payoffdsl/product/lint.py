@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from payoffdsl.base.calendars import Calendar, warnings_about
 from payoffdsl.base.errors import Collector, Diagnostic, PayoffError, Span, warning
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.product.made_up_paths import on_path

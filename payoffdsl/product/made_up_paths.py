@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from payoffdsl.graph.exact import Number
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 
 # The day is None between closes. A rate is the log of what this gives.
 LevelAt = Callable[[str, datetime.date | None], float]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from dataclasses import dataclass
 
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.product.payoff import Payoff
 from payoffdsl.product.values import Day, Period, Schedule, Value, Watch, describe, single

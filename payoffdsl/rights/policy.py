@@ -9,9 +9,8 @@ import numpy as np
 
 from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.recent import RecentFits
-from payoffdsl.graph.derived import Derivation, Derived
 from payoffdsl.graph.exact import Number
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Derivation, Derived, Known
 from payoffdsl.graph.nodes import CHOSEN, Node, Origin
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from payoffdsl.base.errors import Diagnostic, warning
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.product.notional import notional_of
 from payoffdsl.rights.policy import Policy
 

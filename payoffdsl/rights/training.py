@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.rights.decisions import Decision
 from payoffdsl.rights.learning import Learner
 from payoffdsl.rights.profiles import spread_of

@@ -15,7 +15,7 @@ import numpy as np
 
 from payoffdsl.engines.numpy_engine import NumpyKernel
 from payoffdsl.engines.program import in_primitives, program_of
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import CHOSEN, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion, postorder, rewrite

@@ -13,7 +13,7 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.base.parallel import one_ahead
 from payoffdsl.engines.numpy_engine import NumpyKernel
 from payoffdsl.engines.program import Bindings, program_of
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.sampling.paths import SCRAMBLES, PathMaker, power_of_two_within

@@ -14,7 +14,7 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.engines.numpy_engine import OPERATIONS
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import Recursion

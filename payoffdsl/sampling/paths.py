@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from payoffdsl.base.arrays import Array
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.models.simulation import Simulation
 from payoffdsl.sampling import coupling, numbers
 
@@ -164,7 +164,7 @@ class PathMaker:
         vols = []  # of each level, from each of the drivers' shapes
         for model in simulation.models.values():
             exposure = sum(
-                float(known(driver.loading)) * loadings[drivers.all.index(driver)]
+                float(known(driver.exposure)) * loadings[drivers.all.index(driver)]
                 for driver in model.drivers()
             )
             vols.append(model.usual_vol(known) * abs(exposure))

@@ -22,7 +22,7 @@ import numpy as np
 
 from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.compilation import Compilation
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.jumps.boundaries import Boundaries
 from payoffdsl.sampling.paths import SCRAMBLES, PathMaker
 from payoffdsl.search.family import Contributions, Family

@@ -20,7 +20,7 @@ from scipy.special import ndtr
 from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.engines.program import Bindings
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.search.crossings import Crossings, chances_of, picked, scan

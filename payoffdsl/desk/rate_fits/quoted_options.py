@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 from payoffdsl.base.arrays import Array
 from payoffdsl.base.errors import error
 from payoffdsl.fitting.swaptions import Swaption
-from payoffdsl.graph.facts import Known
+from payoffdsl.graph.known import Known
 from payoffdsl.market.alone import curves_of
 from payoffdsl.market.curves import YEAR
 from payoffdsl.market.rate_options import RateOption
