@@ -31,7 +31,7 @@ from payoffdsl.models.transforms import AssetTransform, CashTransform, Resolutio
 class Driver:
     """A Brownian motion that drives a model.
 
-    The market correlates one motion for each name. A driver has a loading on that motion, and the
+    The market correlates one motion for each name. A driver has an exposure to that motion, and the
     rest of it is its own. Drivers of one name are independent of each other.
     """
 

@@ -17,6 +17,7 @@ from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.base.blas import one_blas_thread
 from payoffdsl.base.errors import Collector
+from payoffdsl.base.identity import version
 from payoffdsl.charts.boundary import boundary_chart
 from payoffdsl.charts.ladders import LadderCurve, ladder_chart
 from payoffdsl.charts.payouts import endings_chart, payout_chart
@@ -104,7 +105,6 @@ def _market(bound: Bound) -> Table:
 
 def _provenance(valuation: Valuation) -> Table:
     packages = [
-        "payoffdsl",
         "numpy",
         "scipy",
         "QuantLib",
@@ -113,6 +113,7 @@ def _provenance(valuation: Valuation) -> Table:
     ]
     versions = [
         f"Python {platform.python_version()}",
+        f"payoffdsl {version()}",
         *(f"{x} {metadata.version(x)}" for x in packages),
     ]
     rows = [[name, str(value)] for name, value in inputs_of(valuation).rows]
