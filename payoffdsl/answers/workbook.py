@@ -17,7 +17,7 @@ _LONGEST_TEXT = 32_767  # characters: Excel's limit for a cell
 # Widths, in characters.
 _NUMBER_WIDTH = 14  # holds 999,999,999.99
 _DATE_WIDTH = 11  # holds 2026-12-31
-_PADDING = 2
+_PADDING = 2  # characters, so that a full cell does not touch its neighbour
 _WIDEST_COLUMN = 70  # so that one long text does not push the other columns off the screen
 
 

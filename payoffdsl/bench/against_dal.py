@@ -19,8 +19,8 @@ from payoffdsl.desk.surface import surface
 from payoffdsl.fitting import local_vol
 from payoffdsl.inputs.markets import market_from_dict
 
-_WIDTHS = (1.0, 2.0, 5.0, 10.0)
-SEEDS = 12
+_WIDTHS = (1.0, 2.0, 5.0, 10.0)  # of DAL's smoothing, of which it is given the best
+SEEDS = 12  # a steadier figure for our error, against a run for each
 _TARGETS = {
     "black_scholes": {"phoenix1": 200, "phoenix3": 40, "phoenix1_daily": 100},
     "local_vol": {"phoenix1": 5, "phoenix3": 20, "phoenix1_daily": 20},

@@ -16,6 +16,7 @@ TODAY = datetime.date(2026, 1, 1)
 CORRELATION = 0.5  # as the reference answers below assume, like every figure of these markets
 RATE = 0.03
 SMILE_DAYS = range(91, 729, 91)
+# Closest near the money, as brokers quote them.
 SMILE_STRIKES = [25, 32, 40, 47, *range(54, 91, 6), 95, 100, 105, 110, 116, 124, 135, 150, 175, 210]
 SMILE_VOLS = {"phoenix1": (0.22,), "phoenix3": (0.18, 0.22, 0.26), "phoenix1_daily": (0.22,)}
 _SKEW = -0.65  # SSVI's ρ, which is usual for an equity index
@@ -136,7 +137,7 @@ DAILY_BODIES = {
     "range accrual": "on maturity:\n    pay count(92% < level < 115% over closes)\n",
     "daily autocall": "on closes:\n    if level >= 105%:\n        pay 100 + n / 50\n        stop\n",
 }
-PHOENIX3_VOLS = (0.2, 0.25, 0.3)
+PHOENIX3_VOLS = (0.2, 0.25, 0.3)  # unlike, so that the three shares' Greeks differ
 PEER_CASES = {
     "phoenix1": phoenix(),
     "phoenix3": phoenix(PHOENIX3_VOLS),

@@ -7,7 +7,8 @@ import numpy as np
 from payoffdsl.base.arrays import Array
 from payoffdsl.bench.cases import RATE, SMILE_DAYS, smile
 
-_EDGES = np.array([0, *SMILE_DAYS]) / 365
+_EDGES = np.array([0, *SMILE_DAYS]) / 365  # of the slices, in years
+# DAL's grid of local vols. It covers the quoted strikes, and a finer one would slow DAL down.
 LEVELS = 100 * np.exp(np.linspace(-1.6, 0.9, 101))
 TIMES = np.linspace(_EDGES[:-1] + 1e-4, _EDGES[1:] - 1e-4, 3, axis=1).ravel()
 _NUDGE = 1e-3  # in log strike: a smaller one would lose the smile's bend to rounding

@@ -25,6 +25,7 @@ _SHARES = (
     "INDIA",
     "JULIET",
 )
+# Eight expiries by ten strikes, as a broker's sheet has, out to the longest note.
 _EXPIRY_DAYS = (30, 91, 182, 365, 547, 730, 1095, 1826)
 _MONEYNESS = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4)
 _HISTORY_DAYS = 420  # of closes: enough for the oldest note that is drawn

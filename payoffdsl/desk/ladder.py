@@ -43,7 +43,7 @@ USUAL = {
 }
 # For the axis that `axis_around` chooses. Its reach is how far it always goes either side of today.
 _USUAL_RUNGS = 9  # detail, against a pricing for each rung
-_RATE_REACH = 0.01
+_RATE_REACH = 0.01  # the 100 bp of a usual rates ladder
 _LEAST_SPOT_REACH = 0.02  # so that a trade about to expire still has a ladder
 _MOST_SPOT_REACH = 0.25  # so that a long trade's rungs are not too far apart
 _FURTHEST_BARRIER = 3.6  # reaches from today; at the most reach, that is a fall of 90%

@@ -34,7 +34,7 @@ _USUAL_SLOPE = 3.0
 _USUAL_BEND = 3.0
 _USUAL_DRIFT = 1.0
 _BUMPS = BUMP * np.eye(TERMS + 1, TERMS, -1)  # none, and then one for each coefficient
-_TERMS_AT_ZERO = chebyshev.chebvander(0.0, TERMS - 1)[0]
+_TERMS_AT_ZERO = chebyshev.chebvander(0.0, TERMS - 1)[0]  # each polynomial at the money
 
 
 def shape_terms(x: Array, width: float) -> Array:

@@ -12,7 +12,7 @@ from payoffdsl.base import limits
 from payoffdsl.graph.ops import Op
 
 Number = Fraction | float
-_LARGEST = 10.0**limits.DIGITS.most
+_LARGEST = 10.0**limits.DIGITS.most  # a result may be no larger than a written number
 # Daily compounding would otherwise grow a fraction's digits without end.
 _MOST_BITS = 4000
 # A fraction this short is below 2^900, which is within the limit, so it skips the slower check.

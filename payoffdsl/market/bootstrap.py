@@ -23,7 +23,7 @@ from payoffdsl.base.errors import Collector
 from payoffdsl.vendors.entries import Entry
 
 _LARGEST_RATE = 0.5  # either way: a larger figure is likelier a percentage that lacks its sign
-_PERIOD_MONTHS = (1, 3, 6, 12)
+_PERIOD_MONTHS = (1, 3, 6, 12)  # between a swap's payments, as swaps are quoted
 
 
 def _months_between_payments(frequency: Entry) -> int:

@@ -23,7 +23,7 @@ Integers = NDArray[np.int64]
 # 2k, so `^ _MINUS` negates an operand. Scales 0 and 2 are zero and one.
 _SLOT = 32  # the shift to the slot
 _SCALE = (1 << _SLOT) - 1  # the mask of the scale
-_MINUS = 1
+_MINUS = 1  # the bit of the sign
 _NOTHING = 0  # the operand zero
 _UNIT = 2  # the operand one
 # The columns of a draft. Until slots are shared out, instruction k fills slot k.
