@@ -160,6 +160,12 @@ def test_a_fault_is_flagged_wherever_numpy_has_no_finite_value(operand):
         assert np.array_equal(symbols.on_grid(code), ~np.isfinite(symbols.on_grid(node)))
 
 
+def test_the_root_of_what_cannot_be_negative_costs_no_check():
+    symbols = Symbols()
+    root = checked(Op.SQRT, symbols.x.max(0))
+    assert fault_code(symbols.graph, [root], symbols.facts)[0] is symbols.graph.zero
+
+
 def test_a_fault_counts_only_where_it_matters_and_names_its_first_cause():
     symbols = Symbols()
     x = symbols.on_grid(symbols.x)

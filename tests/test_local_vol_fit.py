@@ -199,6 +199,16 @@ def test_the_sensitivities_are_what_fitting_again_gives(column, index, change):
     assert foreseen == pytest.approx(moved, abs=0.02 * abs(moved).max())
 
 
+def test_the_sensitivities_to_a_forward_do_not_depend_on_the_size_of_the_level():
+    def by_log_forward(scale):
+        strikes = tuple(scale * strike for strike in (80, 90, 100, 110, 120))
+        smile = Smile(1.0, strikes, (0.27, 0.25, 0.23, 0.22, 0.215), scale * 100.0)
+        return fitted((smile,)).sensitivities[:, 5] * scale
+
+    usual = by_log_forward(1)
+    assert by_log_forward(1000) == pytest.approx(usual, abs=1e-3 * abs(usual).max())
+
+
 def test_a_floor_below_zero_gives_a_put_at_zero_its_displaced_price():
     prices = [ql.blackFormula(1, k, 100, 0.3, 1, 80) for k in STRIKES]
     vols = [

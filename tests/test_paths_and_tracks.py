@@ -12,13 +12,15 @@ from scipy.interpolate import CubicSpline
 from support import TODAY, market
 
 import payoffdsl
+from payoffdsl.graph.known import Known
+from payoffdsl.graph.nodes import Graph
 from payoffdsl.graph.ops import Op, Watching
 from payoffdsl.graph.walk import postorder
 from payoffdsl.market.curves import Step
 from payoffdsl.models import grid
 from payoffdsl.models.drivers import Shocks
 from payoffdsl.models.interpolants import Interpolant
-from payoffdsl.models.levels import bridge_extreme
+from payoffdsl.models.levels import Extreme, bridge_extreme
 from payoffdsl.models.ray import strike_time, time_weights
 from payoffdsl.models.transforms import Blend, Moment
 
@@ -368,3 +370,14 @@ def test_a_log_is_affine_along_the_ray_only_before_the_first_dividend():
     paths = Paths(reading([50, 100, 200]), market(A={"dividends": {str(day(100)): 6}}))
     levels = [paths.simulation.level(paths.level("A", days)) for days in (50, 100, 200)]
     assert [level.is_affine for level in levels] == [True, False, False]
+
+
+def test_an_extreme_is_read_nearer_in_time_to_the_end_that_is_nearer_in_value():
+    graph = Graph()
+
+    def end(coordinate, offset):
+        return SimpleNamespace(coordinate=graph.const(coordinate), log_at=lambda x: x + offset)
+
+    # The high is at 5, since (4 − 5)(2 − 5) = 3: one from the start, and three from the end.
+    high = Extreme(end(4, 10), end(2, 18), graph.const(3), 1)
+    assert Known({})(high.log) == pytest.approx(5 + 10 + 8 / 4)

@@ -178,3 +178,7 @@ def test_the_chain_rule_carries_derived_inputs_back_to_quotes(has_formulas):
     # dV/dp = (5, 6) + 10 × (1, 2) = (15, 26), and so dV/dc = (15, 78, 56).
     expected = (1000 + 15 * 5, 15 * 2 + 78, 56 * 14) if has_formulas else (1015, 78, 56)
     assert [rows[f"term.{name}"][0] for name in "xyz"] == pytest.approx(expected)
+
+
+def test_the_default_is_the_documented_count_of_paths():
+    assert Sampling.of({}).paths == 65_536

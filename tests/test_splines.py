@@ -86,6 +86,12 @@ def test_an_approximation_recovers_a_formula_of_its_own_kind():
     assert numbers == pytest.approx([0.8, -0.3, 0.1, 0.5, -0.2, 0.4, 0, 0], abs=1e-6)
 
 
+def test_terms_that_can_hardly_be_told_apart_still_give_a_fit():
+    points = np.linspace(-0.3, 0.3, 61)[None]
+    problem = Approximation(terms_at(points, 15), np.ones_like(points), np.ones((1, 1)))
+    assert problem.misses(np.sin(points))[0, -1] < 1e-4
+
+
 def test_an_approximations_misses_are_those_of_least_squares_at_each_degree():
     points = np.linspace(-3, 3, 61)
     weights = np.exp(-abs(points))
