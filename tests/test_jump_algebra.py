@@ -62,7 +62,7 @@ def test_a_split_comparison_has_the_same_truth_table_and_only_bare_leaves(text, 
         *("x.min(y) >= a.max(b)", "x.min(y) / a >= 1", "x.min(y) * a >= 1", "x.exp() >= y"),
         *("x * x >= -1", "x.exp() >= 0", "x.max(0) >= y.min(0)", "x.min(0) >= y.max(0)"),
         *("-a >= x.max(0)", "floor(x) >= y", "a.log() >= y", "a.log() >= 800", "x.min(y) + a >= 1"),
-        *("x.min(y) * (term - 2) >= 1", "x.min(y) * (term - 2) >= -1"),  # the term is 2
+        *("x.min(y) * (term - 2) >= y", "x.min(y) * (term - 2) >= 0"),  # the term is 2
         "(x >= 1).select(1, 0) + (y >= 1).select(a, 0) >= 2",
         "(x >= 1).select(1, 0) + (y >= 1).select(0, a) >= 2",
     ],
