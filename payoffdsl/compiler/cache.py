@@ -16,7 +16,12 @@ from dataclasses import dataclass, replace
 from payoffdsl.base.errors import Diagnostic
 from payoffdsl.compiler.compilation import Compilation
 from payoffdsl.compiler.driver import compile_product
-from payoffdsl.compiler.market_warnings import beyond_their_ends, one_factor_spreads, unconverted
+from payoffdsl.compiler.market_warnings import (
+    beyond_their_ends,
+    mixed_baskets,
+    one_factor_spreads,
+    unconverted,
+)
 from payoffdsl.compiler.review import barriers_of, review
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.known import Known
@@ -131,6 +136,7 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     of_models += (
         *rule_warnings(compilation.policy, bound.known),
         *beyond_their_ends(compilation, market),
+        *mixed_baskets(file, compilation.setting),
         *compilation.extra(one_factor_spreads, lambda: one_factor_spreads(compilation)),
         *compilation.extra(unconverted, lambda: unconverted(compilation)),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Iterator
 
 from payoffdsl.base.errors import Diagnostic, warning
@@ -11,7 +12,10 @@ from payoffdsl.graph.nodes import LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import postorder
 from payoffdsl.market.records import MarketData
+from payoffdsl.market.setting import Setting
 from payoffdsl.market.specs.registry import RATE_SPECS
+from payoffdsl.product.baskets import reductions_of_spot
+from payoffdsl.syntax import tree
 
 
 def beyond_their_ends(compilation: Compilation, market: MarketData) -> Iterator[Diagnostic]:
@@ -84,3 +88,23 @@ def unconverted(compilation: Compilation) -> list[Diagnostic]:
         )
         for name, pair in converted_by.items()
     ]
+
+
+def mixed_baskets(file: tree.File, setting: Setting) -> Iterator[Diagnostic]:
+    """`spot` is used as a basket of shares, but holds a funding rate or a conversion rate too."""
+    pairs = {quanto.pair for _, quanto in setting.quantos}
+    shares = [asset.name for asset in setting.assets if not asset.foreign_currency]
+    shares = [name for name in shares if name not in pairs]
+    others = [rate.name for rate in setting.floating]
+    others += [asset.name for asset in setting.assets if asset.name in pairs]
+    if not shares or not others:
+        return
+    written = {x.name: x.alias or x.span.text for x in file.underlyings}
+    basket = ", ".join(written[name] for name in shares)
+    wording = f"[{basket}]" if len(shares) > 1 else basket
+    for call in reductions_of_spot(file):
+        message = f"`spot` holds every underlying, so this takes in {' and '.join(others)} too"
+        hint = f"for the shares alone, write `{wording}` in place of `spot`"
+        if (rewritten := re.sub(r"\bspot\b", lambda _: wording, call.span.text)) != call.span.text:
+            hint = f"for the shares alone, write `{rewritten}`"
+        yield warning(message, call.span, hint)

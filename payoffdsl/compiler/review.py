@@ -93,8 +93,7 @@ def _beyond_expiries(
             told.add((name, time))
             yield warning(f"this barrier is watched until {day(time)}, {message}", span, hint)
     for name, model in simulation.models.items():
-        times = [level.time for level in simulation.levels.values() if level.asset == name]
-        last_read = max(times, default=0.0)
+        last_read = simulation.last_read.get(name, 0.0)
         if last_read and (name, last_read) not in told:
             for message, hint in model.beyond_expiries(last_read):
                 yield warning(

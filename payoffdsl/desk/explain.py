@@ -24,8 +24,8 @@ from payoffdsl.estimate.attribution import attribute
 from payoffdsl.graph.nodes import JUMP, LEVEL, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import leaves, postorder
-from payoffdsl.inputs.binding import bind, spots_of
-from payoffdsl.inputs.markets import Market, market_from_dict
+from payoffdsl.inputs.binding import bind
+from payoffdsl.inputs.markets import Market, data_of, market_from_dict
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.jumps.boundaries import Boundaries, boundaries_of
 from payoffdsl.jumps.rounding import without_fine_steps
@@ -301,5 +301,5 @@ def explain(
         return Explanation(indicators, roots, {}, (), None, {})
     splits = _splits(bound, sampling, boundaries, locations)
     warnings = messages(product, options, sampling, *bound.warnings)
-    spots = spots_of(product, market)
+    spots = {name: float(spot) for name, spot in data_of(market).spots.items()}
     return Explanation(indicators, roots, splits, warnings, rights_of(bound), spots)

@@ -17,13 +17,15 @@ from payoffdsl.answers.records import plain_data
 from payoffdsl.answers.tables import Table
 from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, error
+from payoffdsl.desk.moving import Mover
 from payoffdsl.desk.outlook import barriers_in, flat_paths
 from payoffdsl.desk.valuing import valued
 from payoffdsl.estimate.measurement import on_the_paths_of
 from payoffdsl.inputs.binding import bind, spots_of
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.inputs.scenarios import Mover, move_kind
+from payoffdsl.inputs.scenarios import as_moves, move_kind
+from payoffdsl.market.moves import KINDS
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
 
@@ -41,6 +43,9 @@ USUAL = {
     "mixing": (0.0, 0.5, 1.0),
     "days": (0, 7, 30, 91),
 }
+# The kinds of move whose shifts are shown in these units.
+_IN_BASIS_POINTS = ("rates", "dividends", "decrement", "spread", "funding_spread")
+_IN_POINTS = ("vol", "fx", "skew", "correlation")
 # For the axis that `axis_around` chooses. Its reach is how far it always goes either side of today.
 _USUAL_RUNGS = 9  # detail, against a pricing for each rung
 _RATE_REACH = 0.01  # the 100 bp of a usual rates ladder
@@ -74,17 +79,18 @@ class Ladder(Answer):
     def _unit(self, column: str) -> str:
         if (axis := column.removeprefix("at.")) not in self._kinds:
             return super()._unit(column)
-        kind = self._kinds[axis]
-        is_percent_move = kind not in (None, "days", "mixing")
+        is_percent_move = self._kinds[axis] in ("spot", *_IN_BASIS_POINTS, *_IN_POINTS)
         is_percent = is_percent_move or axis.partition("[")[0] in self._percents
         return "%" if is_percent else ""
 
     def _label(self, axis: str, value: float) -> str:
         kind = self._kinds[axis]
-        if kind in ("rates", "dividends"):
+        if kind in _IN_BASIS_POINTS:
             return f"{1e4 * value:+.4g}bp"
-        if kind in ("vol", "skew", "correlation"):
+        if kind in _IN_POINTS:
             return f"{100 * value:+.4g} pts"
+        if kind and kind not in KINDS:  # a shift of a Greek's input
+            return f"{value:+.6g}"
         is_percent = kind == "spot" or axis.partition("[")[0] in self._percents
         return f"{100 * value:.6g}%" if is_percent else f"{value:.6g}"
 
@@ -187,7 +193,8 @@ def ladder(
     """The price and Greeks at each point of one or two axes.
 
     An axis is a term; `spot`, in multiples of today's; `vol`, `rates`, `dividends`, `correlation`
-    or `skew`, in shifts; `mixing`; or `days` passed. `spot.A` and the like move one alone.
+    or `skew`, in shifts; `mixing`; or `days` passed. `spot.A` and the like move one alone. The name
+    of a Greek, such as `heston.A.xi`, is an axis of shifts of its input.
     """
     grid = {
         name: tuple(map(float, points))
@@ -198,20 +205,21 @@ def ladder(
     count = math.prod(map(len, grid.values()))
     limits.LADDER_RUNGS.check(count)
     sampling = Sampling.of(options)
-    mover = Mover(product, data_of(market))
+    mover = Mover(product, data_of(market), sampling.steps)
     kinds = {axis: move_kind(product, axis) for axis in grid}
-    if any(kind in ("days", "correlation") for kind in kinds.values()):  # these reshape the paths
+    # Other moves may reshape the paths, as a correlation does.
+    if any(kind not in (None, "spot", "vol", "rates", "dividends") for kind in kinds.values()):
         sampling = on_the_paths_of(bind(product, market, sampling.steps), sampling)
     rungs: list[Rung] = []
     notes: list[Diagnostic] = []
     for point in itertools.product(*grid.values()):
         at = dict(zip(grid, point, strict=True))
-        varied = product.with_terms({x.removeprefix("term."): at[x] for x in at if not kinds[x]})
-        data = mover.moved({x: at[x] for x in at if kinds[x]}, is_strict=True)
-        figures = valued(varied, data, sampling.part(len(rungs), count), greeks).figures
+        moved = mover.moved_along(as_moves(product, at))
+        part = sampling.part(len(rungs), count)
+        figures = valued(moved.product, moved.market, part, greeks).figures
         estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
         rungs.append(Rung(at, estimates.pop("price"), estimates))
-        notes += [*varied.warnings, *figures.warnings]
+        notes += [*moved.product.warnings, *moved.warnings, *figures.warnings]
     spots = spots_of(product, market)
     warnings = messages(product, options, sampling, *notes)
     return Ladder(

@@ -21,13 +21,13 @@ from payoffdsl.book.questions import Question
 from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
 from payoffdsl.book.totals import Totals, position
 from payoffdsl.compiler.cache import Bound
+from payoffdsl.desk.moving import Mover
 from payoffdsl.desk.revaluing import Revaluer, is_bound_to
-from payoffdsl.desk.valuing import after_todays_choices, cash_since
+from payoffdsl.desk.valuing import cash_since
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product, as_of
 from payoffdsl.market.blends import PARTS, with_closes, with_earlier_closes, with_part
-from payoffdsl.market.moves import aged
 from payoffdsl.market.records import MarketData
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
@@ -168,11 +168,10 @@ def _explained(
     revaluer = Revaluer(first, sampling, runs=len(PARTS) + 3, also_keeping=[last])
     start = revaluer.worth(first)
 
-    market = aged(earlier, (later.date - earlier.date).days)
-    if later.date > earlier.date:
-        unaware = after_todays_choices(unaware, first, revaluer.sampling, market)
-    waited = revaluer.bind(unaware, market)
-    market = with_closes(market, later)
+    days = (later.date - earlier.date).days
+    unchanged = Mover(unaware, earlier, sampling.steps).moved({"days": days})
+    waited = revaluer.bind(unchanged.product, unchanged.market)
+    market = with_closes(unchanged.market, later)
     bound = revaluer.bind(product, market)
     moves = _spot_moves(bound, later)
     greeks = revaluer.spot_greeks(bound, moves) if moves else {}

@@ -15,7 +15,6 @@ from payoffdsl.answers.status import status_tables
 from payoffdsl.answers.tables import Table
 from payoffdsl.answers.workbook import Tab
 from payoffdsl.desk.valuing import valued
-from payoffdsl.inputs.binding import spots_of
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.product.status import Status, status_of
@@ -117,7 +116,7 @@ def price(
         product, data_of(market), sampling, greeks, tolerance, scheduler
     )
     estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
-    spots = spots_of(product, market)
+    spots = {name: float(spot) for name, spot in data_of(market).spots.items()}
     percents = units.percent_terms(tree_of(product))
     return Valuation(
         estimates.pop("price"),

@@ -19,12 +19,13 @@ from payoffdsl.base import limits
 from payoffdsl.base.errors import Diagnostic, PayoffError, error
 from payoffdsl.base.spellings import exact_number
 from payoffdsl.compiler.cache import Bound
+from payoffdsl.desk.moving import Moved, Mover
 from payoffdsl.desk.unknowns import OutOfReach, Solved, Target, Unknown
 from payoffdsl.inputs.axes import number
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.inputs.scenarios import Mover, move_kind
-from payoffdsl.inputs.variants import basket_in, on_underlyings, term_setting
+from payoffdsl.inputs.scenarios import move_kind
+from payoffdsl.inputs.variants import basket_in, check_scale_free, on_underlyings, term_setting
 from payoffdsl.market.records import MarketData
 from payoffdsl.product.terms import as_text, overridden, shape
 from payoffdsl.sampling.estimates import Estimate
@@ -168,15 +169,14 @@ class _Variants:
             overridden(file, dict([setting]))
         self.numbers = {text: number(text) for name in self.moves for text in axes[name]}
 
-    def at(self, point: Mapping[str, str]) -> tuple[Product, MarketData]:
+    def at(self, point: Mapping[str, str], steps: int | None) -> Moved:
         product = self.product
         for name in self.baskets:
-            product = on_underlyings(product, basket_in(point[name]))
+            check_scale_free(product, basket_in(point[name]))
+            product = on_underlyings(product, basket_in(point[name]), {})
         product = product.with_terms(dict(filter(None, map(self.settings.get, point.items()))))
-        if not self.moves:
-            return product, self.market
         moves = {name: self.numbers[point[name]] for name in self.moves}
-        return product, Mover(product, self.market).moved(moves, is_strict=True)
+        return Mover(product, self.market, steps).moved_along(moves)
 
 
 def _solved(unknown: Unknown, target: Target, may_add_paths: bool) -> tuple[Solved, int]:
@@ -228,7 +228,7 @@ def quote(
         at = dict(zip(grid, point, strict=True))
         part = sampling.part(len(cells), count)
         try:
-            varied, data = variants.at(at)
+            varied, data, _, of_moves = variants.at(at, sampling.steps)
             kind = shape(tree_of(varied)), *(at[name] for name in variants.moves)
             unknown = Unknown(varied, data, term, part, first_alike.get(kind))
             solution, paths = _solved(unknown, target, not options.get("paths"))
@@ -238,7 +238,8 @@ def quote(
                 faults.append(cause)
             cells.append(Cell(at, reason="; ".join(x.one_line() for x in cause.diagnostics)))
             continue
-        for note in dict.fromkeys([*varied.warnings, *solution.bound.warnings, *solution.warnings]):
+        of_cell = [*varied.warnings, *of_moves, *solution.bound.warnings, *solution.warnings]
+        for note in dict.fromkeys(of_cell):
             drawn.setdefault(note, []).append(_cell_name(at))
         longest[varied.underlyings] = max(
             longest.get(varied.underlyings, solution),

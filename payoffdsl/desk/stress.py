@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -20,14 +20,19 @@ from payoffdsl.base.errors import Diagnostic, PayoffError, warning
 from payoffdsl.book.questions import Question
 from payoffdsl.book.runner import FailedTrade, Holding, Subject, each_trade, left_out
 from payoffdsl.book.totals import Totals, position
+from payoffdsl.compiler.cache import Bound
+from payoffdsl.desk.moving import Mover
 from payoffdsl.desk.revaluing import Revaluer
 from payoffdsl.inputs.binding import bind
 from payoffdsl.inputs.markets import Market, data_of, fingerprint_of
 from payoffdsl.inputs.products import Product
-from payoffdsl.inputs.scenarios import Mover, Moves, ScenarioSource, read_scenarios
+from payoffdsl.inputs.scenarios import Moves, ScenarioSource, read_scenarios
+from payoffdsl.market.moves import kind_of
 from payoffdsl.market.records import MarketData
 from payoffdsl.sampling.estimates import Estimate, estimate_of
 from payoffdsl.sampling.options import Options, Sampling
+
+_LEAST_OF_A_TERM = 0.1  # a scenario that sets a term to less of its value probably meant to add
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class Stress(Answer):
             [x.scenario, x.currency, with_error(x.price), with_error(x.change)]
             for x in self.scenarios
         ]
-        has_days = any(key.startswith("day") for moves in self.moves.values() for key in moves)
+        has_days = any(kind_of(key) == "days" for moves in self.moves.values() for key in moves)
         note = "Cash that is paid as days pass is counted in." if has_days else ""
         tables = [Table("Scenarios", ["", "currency", "price", "change"], rows, note, (0, 1))]
         trades = [
@@ -113,7 +118,7 @@ def _shocked(
     sampling: Sampling,
     notes: list[Diagnostic],
 ) -> dict[str, _Revalued]:
-    mover = Mover(product, market)
+    mover = Mover(product, market, sampling.steps)
     today = bind(product, market, sampling.steps)
     revaluer = Revaluer(today, sampling, runs=len(scenarios) + 1)
     start = revaluer.worth(today)
@@ -121,14 +126,25 @@ def _shocked(
     revalued = {}
     for name, moves in scenarios.items():
         try:
-            effective = tuple(k for k, x in moves.items() if mover.moved({k: x}) is not market)
-            bound = bind(product, mover.moved(moves), sampling.steps) if effective else today
+            moved = mover.moved(moves)
+            effective = tuple(axis for axis in moves if axis not in moved.idle)
+            bound = bind(moved.product, moved.market, sampling.steps) if effective else today
             price = revaluer.worth(bound)
         except PayoffError as cause:
             raise PayoffError(_within(name, x) for x in cause.diagnostics) from None
-        notes += [_within(name, x) for x in bound.warnings if x not in today.warnings]
+        drawn = [*moved.warnings, *_far_terms(today, moves), *bound.warnings]
+        notes += [_within(name, x) for x in drawn if x not in today.warnings]
         revalued[name] = _Revalued(price, price - start, effective)
     return revalued
+
+
+def _far_terms(today: Bound, moves: Moves) -> Iterator[Diagnostic]:
+    """Warns of a term's new value that looks like a change, which is what most moves are."""
+    for axis, value in moves.items():
+        before = float(today.inputs.get(axis, 0)) if axis.startswith("term.") else 0
+        if before and value and value / before < _LEAST_OF_A_TERM:
+            message = f"`{axis}` is set to {value:g}, from {before:g}"
+            yield warning(message, hint="a term takes its new value, and not a change")
 
 
 def _within(scenario: str, item: Diagnostic) -> Diagnostic:

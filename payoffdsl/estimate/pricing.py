@@ -107,7 +107,7 @@ class Pricing:
             message = f"the tolerance was not reached in {paths:,} paths"
             warnings.append(warning(message, hint=f"the error is {self._error(figures):.2g}"))
         finite = {key: values for key, values in figures.items() if np.isfinite(values).all()}
-        errors = self.step_error.measured(paths) if self.step_error else {}
+        errors = self.step_error.measured(paths, finite) if self.step_error else {}
         warnings += step_warnings(self.bound, finite, errors)
         return Figures(finite, paths, time.perf_counter() - started, tuple(warnings), errors)
 

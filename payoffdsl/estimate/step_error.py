@@ -6,10 +6,8 @@ Richardson's extrapolation gives the error of the usual run:
 
     F(h) − F = (F(h) − F(h/2)) / (1 − 2⁻ᵖ)
 
-The order p is 1 where a model or a watch takes short time steps, and otherwise 2. The finer run's
-normals Zⱼ, over steps Δtⱼ, give the normal of the usual step Δt that holds them:
-
-    Z = Σⱼ √(Δtⱼ / Δt) Zⱼ
+The order p is 1 where a model or a watch takes short time steps, and otherwise 2. See
+`sampling.refinement` for how the two runs share their paths.
 """
 
 from __future__ import annotations
@@ -30,15 +28,18 @@ from payoffdsl.estimate.integrand import Integrand
 from payoffdsl.estimate.measurement import path_maker
 from payoffdsl.estimate.second_order import Scenarios
 from payoffdsl.market.curves import YEAR
+from payoffdsl.market.specs.base import PER_BASIS_POINT
+from payoffdsl.market.specs.registry import greek_owners
 from payoffdsl.product.notional import notional_of
 from payoffdsl.sampling import batches
 from payoffdsl.sampling.estimates import estimate_of
 from payoffdsl.sampling.options import Sampling
-from payoffdsl.sampling.paths import PADDING, Batch
+from payoffdsl.sampling.paths import Batch
+from payoffdsl.sampling.refinement import Refinement
 
 _ONE_PATH_IN = 16  # a path of both runs costs about three, so this adds a fifth to the time
 _FEWEST_PATHS = 64  # four in each scramble, the least that gives an error bar worth having
-_MOST_PATHS = 4096  # more would only measure errors that are too small to warn of
+_MOST_PATHS = 2048  # more would only measure errors that are too small to warn of
 _MOST_POINTS = 32  # of each scramble, in a batch: so few paths must still be spread over threads
 
 # The least error that is worth a warning, as a fraction of each of these.
@@ -46,8 +47,15 @@ _OF_NOTIONAL = 2e-4  # 2bp, well inside a note's bid and offer
 _OF_PRICE = 2.5e-3  # where there is no notional; it is 2bp for an option worth 8% of one
 _OF_GREEK = 0.01  # finer than a hedge is adjusted
 _OF_THETA = 0.05  # looser, since theta is a small difference of two prices
+# Nor does a Greek's error matter unless, over such moves, it comes to what a price's must.
+_SPOT_MOVE = 0.1  # a fraction of spot
+_VOL_MOVE = 0.05
+_RATE_MOVE = 0.01
+_DAYS_PASSED = 30
 _ROUNDING = 1e-9  # not a fraction: an error below this is the arithmetic's
 _SURE = 3.5  # standard errors, which noise alone passes in about one figure of 600
+_SUSPECT = 1.5  # standard errors; a lower bar would send most runs to a second measure
+_MORE_IF_IN_DOUBT = 6  # times the paths, which takes a true error from suspect to sure
 
 _FINER_STEPS = 3  # the hint asks for this many times the steps, which leaves a third of the error
 _UNCOVERED = "which the error bar does not cover"
@@ -67,9 +75,9 @@ def _finer(usual: Scenarios, sampling: Sampling) -> Scenarios:
 
 def paths_to_check(paths: int, is_stepped: bool) -> int:
     """How many paths to run twice, for a pricing on that many."""
-    # With no short time steps the two runs are so alike that fewer paths will do.
-    most = _MOST_PATHS if is_stepped else _MOST_PATHS // 2
-    return min(max(paths // _ONE_PATH_IN, _FEWEST_PATHS), most)
+    # With short time steps each is paired with its mirror image, and so costs twice as much.
+    one_in = 2 * _ONE_PATH_IN if is_stepped else _ONE_PATH_IN
+    return min(max(paths // one_in, _FEWEST_PATHS), _MOST_PATHS)
 
 
 def extrapolated(usual: Array, finer: Array, is_stepped: bool) -> Array:
@@ -88,14 +96,8 @@ class StepError:
         self.simulation = usual.integrand.bound.compilation.simulation
         finer_bound = self.finer.integrand.bound
         self.maker = path_maker(finer_bound, replace(sampling, leader=None), into_tails=True)
-
-        coarse = self.simulation.steps
-        fine = finer_bound.compilation.simulation.steps
-        # For each fine step, the index of the usual step that holds it.
-        owners = np.searchsorted([step.end for step in coarse], [step.end for step in fine])
-        self._firsts = np.flatnonzero(np.diff(owners, prepend=-1))  # in each usual step
-        self._weights = np.sqrt(  # √(Δtⱼ / Δt)
-            [step.years / coarse[owner].years for step, owner in zip(fine, owners, strict=True)]
+        self.refinement = Refinement(
+            self.simulation, finer_bound.compilation.simulation, usual.integrand.known
         )
 
     @staticmethod
@@ -103,30 +105,38 @@ class StepError:
         """Whether anything is bumped or stepped."""
         return bool(usual.moves) or not usual.integrand.bound.compilation.simulation.is_exact
 
-    def coarsened(self, batch: Batch) -> Batch:
-        """The finer run's batch as the usual run takes it: the same Brownian motion."""
-        paths = len(batch.position)
-        fine = batch.normals.reshape(len(self._weights), -1, paths)  # step, driver, path
-        steps = len(self._firsts)
-        drivers = fine.shape[1]
-        rows = np.empty((steps * drivers + 1, paths + PADDING))
-        normals = rows[:-1].reshape(steps, drivers, -1)[..., :paths]
-        np.add.reduceat(fine * self._weights[:, None, None], self._firsts, out=normals)
-        rows[-1, :paths] = batch.position
-        return replace(batch, rows=rows[:, :paths])
+    def _both(self, batch: Batch) -> Array:
+        """The usual run's rows, and then the finer one's."""
+        coarse = self.usual.measure(self.refinement.coarsened(batch))
+        fine = self.finer.measure(batch)
+        if self.simulation.is_stepped:
+            mirrored = self.refinement.mirrored(batch)
+            fine = (fine + self.finer.measure(mirrored)) / 2
+            if self.simulation.watches:  # or else the usual path is the same for the two
+                coarse = (coarse + self.usual.measure(self.refinement.coarsened(mirrored))) / 2
+        return np.concatenate([coarse, fine])
 
-    def measured(self, paths: int) -> dict[str, Array]:
-        """By scramble, how much too high each headline figure and second-order Greek is."""
+    def measured(self, paths: int, figures: Mapping[str, Array]) -> dict[str, Array]:
+        """By scramble, how much too high each headline figure and second-order Greek is.
+
+        An error that may matter, and may be noise, is measured again on more paths.
+        """
+        count = paths_to_check(paths, self.simulation.is_stepped)
+        errors = self._on(count)
+        bound = self.usual.integrand.bound
+        in_doubt = any(
+            _matters(bound, figures, key, error, _SUSPECT)
+            and not _matters(bound, figures, key, error, _SURE)
+            for key, error in errors.items()
+        )
+        return self._on(count * _MORE_IF_IN_DOUBT) if in_doubt else errors
+
+    def _on(self, paths: int) -> dict[str, Array]:
         is_stepped = self.simulation.is_stepped
-
-        def both(batch: Batch) -> Array:
-            coarse = self.usual.measure(self.coarsened(batch))
-            return np.concatenate([coarse, self.finer.measure(batch)])
-
         maker = copy.copy(self.maker)
         maker.most_points = min(maker.most_points, _MOST_POINTS)
-        sampling = replace(self.sampling, paths=paths_to_check(paths, is_stepped), progress=None)
-        means = batches.means(both, maker, sampling)
+        sampling = replace(self.sampling, paths=paths, progress=None)
+        means = batches.means(self._both, maker, sampling)
         usual = self.usual.named(means[: self.usual.size])
         finer = self.finer.named(means[self.usual.size :])
         keys = [key for key in usual if key.startswith(_SECOND_ORDER)]
@@ -138,45 +148,60 @@ class StepError:
         return {key: values for key, values in errors.items() if np.isfinite(values).all()}
 
 
+def _usual_move(bound: Bound, key: str) -> float:
+    """What a Greek is multiplied by, to give the change of price over a usual move."""
+    kind, _, name = key.partition(".")
+    assets = bound.compilation.setting.assets
+    spots = {asset.name: _SPOT_MOVE * float(bound.inputs[asset.spot]) for asset in assets}
+    match kind:
+        case "delta":
+            return spots[name]
+        case "gamma" if name in spots:
+            return spots[name] ** 2 / 2
+        case "gamma":
+            return next(spots[a] * spots[b] for a in spots for b in spots if name == f"{a}/{b}")
+        case "vanna":
+            return spots[name] * _VOL_MOVE
+        case "volga":
+            return _VOL_MOVE**2 / 2
+        case "theta":
+            return _DAYS_PASSED
+        case "rho":
+            return _RATE_MOVE
+    # A vega. That of a model of rates may be by a normal vol, which moves as a rate does.
+    owner = greek_owners().get(kind)
+    return _RATE_MOVE if owner and owner.unit(key) == PER_BASIS_POINT else _VOL_MOVE
+
+
 def _allowed(bound: Bound, figures: Mapping[str, Array], key: str) -> float:
     """The largest error in that figure that is not worth a warning."""
-    size = abs(figures[key].mean())
+    price = abs(figures["price"].mean())
+    notional = abs(notional_of(bound.compilation.payoff, bound.known, price) or 0)
+    in_price = float(_OF_NOTIONAL * max(notional, price) if notional else _OF_PRICE * price)
     if key == "price":
-        notional = abs(notional_of(bound.compilation.payoff, bound.known, size) or 0)
-        return float(_OF_NOTIONAL * max(notional, size) if notional else _OF_PRICE * size)
-    if key.startswith(_SECOND_ORDER):
-        size += _first_order_size(bound, figures, key)
-    return float(_OF_GREEK * size)
+        return in_price
+    fraction = _OF_THETA if key == "theta" else _OF_GREEK
+    return float(max(fraction * abs(figures[key].mean()), in_price / _usual_move(bound, key)))
 
 
-def _first_order_size(bound: Bound, figures: Mapping[str, Array], key: str) -> float:
-    """What a second-order Greek is judged by near its own zero.
-
-    It is the Greek that was differenced, in the same units: delta over spot for a gamma, vega over
-    spot for vanna, and vega for volga.
-    """
-    kind, _, name = key.partition(".")
-    if f"delta.{name}" not in figures:  # a cross gamma, `gamma.A/B`
-        name = name.rpartition("/")[2]
-    differenced = f"delta.{name}" if kind == "gamma" else f"vega.{name}"
-    if differenced not in figures:
-        return 0.0
-    spot = bound.inputs.get(f"delta.{name}", 1)  # an input has the name of its Greek
-    size = abs(figures[differenced].mean())
-    return float(size if kind == "volga" else size / spot)
-
-
-def _matters(figure: Array, errors: Array, allowed: float) -> bool:
-    """Whether the error is large, is not covered by the error bar, and is not just noise."""
-    error_bar = estimate_of(figure).stderr
+def _matters(
+    bound: Bound, figures: Mapping[str, Array], key: str, errors: Array, sure: float = _SURE
+) -> bool:
+    """Whether the error is not just noise, is not covered by the error bar, and is large."""
+    if key not in figures:
+        return False
     error = estimate_of(errors)
-    return abs(error.value) > max(allowed, error_bar, _SURE * error.stderr, _ROUNDING)
+    size = abs(error.value)
+    is_seen = size > max(estimate_of(figures[key]).stderr, sure * error.stderr, _ROUNDING)
+    return is_seen and size > _allowed(bound, figures, key)
 
 
-def theta_warnings(theta: Array, errors: Array | None) -> Iterator[Diagnostic]:
-    """A warning if theta's step error matters. Both are given by scramble."""
-    if errors is not None and _matters(theta, errors, _OF_THETA * abs(theta.mean())):
-        message = f"time steps move theta by about {errors.mean():+.2g}, {_UNCOVERED}"
+def theta_warnings(
+    bound: Bound, figures: Mapping[str, Array], errors: Mapping[str, Array]
+) -> Iterator[Diagnostic]:
+    """A warning if theta's step error matters. All are given by scramble."""
+    if "theta" in errors and _matters(bound, figures, "theta", errors["theta"]):
+        message = f"time steps move theta by about {errors['theta'].mean():+.2g}, {_UNCOVERED}"
         yield warning(message, hint="take finer ones with --steps")
 
 
@@ -196,7 +221,7 @@ def step_warnings(
     bumped: list[str] = []
     stepped: list[str] = []
     for key, error in errors.items():
-        if key in figures and _matters(figures[key], error, _allowed(bound, figures, key)):
+        if _matters(bound, figures, key, error):
             phrases = bumped if key.startswith(_SECOND_ORDER) else stepped
             phrases.append(f"{key} by about {_in_words(key, figures[key].mean(), error.mean())}")
     simulation = bound.compilation.simulation

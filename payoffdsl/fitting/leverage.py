@@ -188,7 +188,7 @@ class _Particles:
             if size < _SETTLED:
                 break
         if len(self.past) >= _UNJUDGED_STEPS:
-            self.miss = max(self.miss, calls.in_vol(misses))
+            self.miss = float(np.maximum(self.miss, calls.in_vol(misses)))  # which keeps a NaN
         return step
 
     def _gauss_newton_step(

@@ -18,6 +18,9 @@ def number(text: str) -> float:
 def axis_in(text: str) -> tuple[str, list[str]]:
     """`NAME=A,B,C` or `NAME=FROM:TO:COUNT`. A comma inside brackets parts no values."""
     name, _, points = (part.strip() for part in text.partition("="))
+    if name.startswith("delta.") and "%" in points:
+        hint = f"for a percentage, write {name.replace('delta', 'spot', 1)}=90%,110%"
+        raise error(f"the axis {name} is in the units of the level", hint=hint)
     if spaced := re.fullmatch(r"([^:]+):([^:]+):([0-9]{1,9})", points):
         low, high = number(spaced[1]), number(spaced[2])
         count = int(spaced[3])

@@ -8,15 +8,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from payoffdsl.base import files, limits, spellings, tenors
-from payoffdsl.base.errors import PayoffError, Source, error
+from payoffdsl.base.errors import PayoffError, Source, error, warning
 from payoffdsl.base.spellings import exact_number
-from payoffdsl.inputs.products import Product, tree_of
+from payoffdsl.inputs.binding import lowered
+from payoffdsl.inputs.products import Product, tree_of, with_warning
+from payoffdsl.inputs.sample_paths import is_scale_free, printed_levels
+from payoffdsl.inputs.variants import basket_in, on_underlyings
 from payoffdsl.product.terms import as_text
 from payoffdsl.vendors.sheets import Row, Sheet, heading_key, is_blank, is_total, read_sheet
 from payoffdsl.vendors.workbooks import UNCALCULATED
 
 _OWN_COLUMNS = ("id", "product", "quantity")
 _EXERCISED = "exercised"
+_UNDERLYINGS = "underlyings"
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,8 @@ def _is_note(name: str, cells: list[str], sources: Iterable[Source]) -> bool:
     is never passed over, since it may be a term that is misspelt."""
     if heading_key(name) == _EXERCISED and any("chooses" in x.text.lower() for x in sources):
         return False
+    if heading_key(name) == _UNDERLYINGS:
+        return False
     return not any(map(_is_value, cells)) and not _is_term(name, sources)
 
 
@@ -157,10 +163,29 @@ def read_book(path: Path) -> tuple[list[Trade], list[str]]:
 
 
 def with_cells(product: Product, cells: Mapping[str, str]) -> Product:
-    """The product with a trade's own terms, whose headings may be spelt loosely."""
+    """The product with a trade's own terms, basket and exercises. Headings may be spelt loosely."""
     names = [term.name for term in tree_of(product).terms]
     spelt = {heading_key(name): name for name in names}
     terms = {k if k in names else spelt.get(heading_key(k), k): x for k, x in cells.items()}
-    used = [terms.pop(k) for k in list(terms) if k not in names and heading_key(k) == _EXERCISED]
-    product = product.with_terms(terms)
-    return product.with_exercised(used[0].split(";")) if used else product
+    others = {
+        heading_key(key): terms.pop(key)
+        for key in list(terms)
+        if key not in names and heading_key(key) in (_EXERCISED, _UNDERLYINGS)
+    }
+    basket = basket_in(others[_UNDERLYINGS]) if _UNDERLYINGS in others else product.underlyings
+    trade = on_underlyings(product, basket, terms)
+    if trade.underlyings != product.underlyings and _keeps_printed_levels(product, trade):
+        message = f"the levels printed in {product.name} are kept for {'+'.join(basket)}"
+        hint = "give the trade its own, in a column for that term"
+        trade = with_warning(trade, warning(message, hint=hint))
+    if _EXERCISED in others:
+        return trade.with_exercised(others[_EXERCISED].split(";"))
+    return trade
+
+
+def _keeps_printed_levels(product: Product, trade: Product) -> bool:
+    """Whether it measures its own basket against the very levels that the file has for another."""
+    if is_scale_free(product):
+        return False
+    before, after = (printed_levels(lowered(x), x.underlyings) for x in (product, trade))
+    return not set(before.values()).isdisjoint(after.values())

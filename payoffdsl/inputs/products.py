@@ -79,6 +79,10 @@ def exercised_of(product: Product) -> list[str]:
     return [f"{party}={day}" for party, day in sorted(product._file.exercised)]
 
 
+def with_warning(product: Product, note: Diagnostic) -> Product:
+    return Product(product._file, product._overrides, (*product.warnings, note), product._kernels)
+
+
 def as_of(product: Product, day: datetime.date) -> Product:
     """The product without the exercises that come after that day."""
     earlier = [f"{party}={when}" for party, when in product._file.exercised if when <= day]

@@ -58,7 +58,7 @@ def is_scale_free(product: Product) -> bool:
     return values(1.0) == values(1 / _RESCALING) == values(_RESCALING)
 
 
-def _printed_levels(payoff: Payoff, names: tuple[str, ...]) -> dict[str, Fraction]:
+def printed_levels(payoff: Payoff, names: tuple[str, ...]) -> dict[str, Fraction]:
     """For each underlying, the number that the file measures it against."""
     # Each underlying gets a level that no file would print, by which its nodes can be told.
     marks = {1 + 1 / (7 + 4 * index): name for index, name in enumerate(names)}
@@ -101,7 +101,7 @@ class SamplePaths:
         self.rates = rate_names(product, ()) & set(product.underlyings)
         self.unrun = payoff = checking.lower(tree_of(product), History(rates=self.rates))
         self.is_scale_free = is_scale_free(product)
-        printed = _printed_levels(payoff, product.underlyings) | _named_levels(
+        printed = printed_levels(payoff, product.underlyings) | _named_levels(
             payoff, product.underlyings
         )
         self.initial = {x: self._initial(x, printed.get(x)) for x in product.underlyings}

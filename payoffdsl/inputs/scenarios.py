@@ -1,4 +1,4 @@
-"""A product and a market after some moves, and files of named sets of moves."""
+"""Named sets of moves, as scenario files give them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,9 @@ from typing import Any
 from payoffdsl.base import files, limits
 from payoffdsl.base.errors import did_you_mean, error
 from payoffdsl.base.files import PathLike
-from payoffdsl.graph.ops import Op
-from payoffdsl.graph.walk import leaves
-from payoffdsl.inputs.binding import lowered
 from payoffdsl.inputs.products import Product, tree_of
 from payoffdsl.market import moves
-from payoffdsl.market.records import MarketData
-from payoffdsl.product.payoff import payments_of
+from payoffdsl.product.terms import overridden
 from payoffdsl.vendors.entries import Entry, parse_toml
 
 Moves = Mapping[str, float]
@@ -31,47 +27,36 @@ def move_kind(product: Product, axis: str) -> str | None:
     return None if is_term else moves.kind_of(axis)
 
 
-class Mover:
-    """Applies a scenario's or a ladder's moves to the market of one product."""
+def as_moves(product: Product, point: Moves) -> dict[str, float]:
+    """A point of a ladder, with each term under the name of its Greek, as a scenario has it."""
+    terms = {x.removeprefix("term."): point[x] for x in point if not move_kind(product, x)}
+    overridden(tree_of(product), terms)  # which refuses a name that is no term
+    of_market = {axis: value for axis, value in point.items() if move_kind(product, axis)}
+    return {f"term.{name}": value for name, value in terms.items()} | of_market
 
-    def __init__(self, product: Product, market: MarketData) -> None:
-        self.product = product
-        self.market = market
-        payoff = lowered(product, market)
-        # Today's close is a strike if it is the first, and later payments are measured against it.
-        measures = {leaf.value for leaf in leaves(payments_of(payoff), Op.KNOWN)}
-        self.observed = {
-            name
-            for key, (name, day) in payoff.fixings.items()
-            if day < market.date or key not in measures
-        }
 
-    def moved(self, given: Moves, is_strict: bool = False) -> MarketData:
-        """Days pass last, so that their closes are at the moved spots."""
-        market = self.market
-        for axis, value in sorted(given.items(), key=lambda item: moves.kind_of(item[0]) == "days"):
-            before = market
-            market = moves.moved(market, self.product.underlyings, axis, value, self.observed)
-            if is_strict and market is before and (kind := moves.kind_of(axis)) != "days":
-                need = moves.NEEDS.get(kind or "", "that share among its underlyings")
-                hint = (
-                    "for a product on rates, use the axis `rates`" if self.market.floating else None
-                )
-                raise error(f"`{axis}` moves nothing: the product needs {need}", hint=hint)
-        return market
+def _move(axis: str, item: Entry) -> tuple[str, float]:
+    kind = moves.kind_of(axis)
+    has_plus = str(item.value).lstrip().startswith("+")
+    if kind is None and has_plus:
+        raise item.wrong("is the term's new value, and not a change", "write it without the +")
+    if kind == "delta" and "%" in str(item.value):  # of spot, since a level is no percentage
+        return axis.replace("delta", "spot", 1), float(1 + item.exact())
+    if kind == "spot" and (item.number() < 0 or has_plus):
+        return axis, float(1 + item.exact())
+    return axis, item.number()
 
 
 def _moves_in(entry: Entry, prefix: str = "") -> Iterator[tuple[str, float]]:
     for key, item in entry.items().items():
-        if (kind := moves.kind_of(prefix + key)) is None:
-            hint = did_you_mean(key, moves.KINDS) or "the moves are " + ", ".join(moves.KINDS)
-            raise item.wrong("is not a move of a market", hint)
+        axis = prefix + key
+        if moves.kind_of(axis) is None and axis.partition(".")[0] != "term":
+            listed = f"the moves are {', '.join(moves.KINDS)}, and any Greek, such as term.{key}"
+            raise item.wrong("is not a move of a market", did_you_mean(key, moves.KINDS) or listed)
         if isinstance(item.value, Mapping):
-            yield from _moves_in(item, f"{prefix}{key}.")
-        elif kind == "spot" and (item.number() < 0 or str(item.value).lstrip().startswith("+")):
-            yield prefix + key, float(1 + item.exact())
+            yield from _moves_in(item, f"{axis}.")
         else:
-            yield prefix + key, item.number()
+            yield _move(axis, item)
 
 
 def read_scenarios(given: ScenarioSource) -> dict[str, dict[str, float]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from payoffdsl.base import tenors
 from payoffdsl.base.errors import PayoffError, Source, Span, error
@@ -70,21 +70,26 @@ def _setting(product: Product, name: str, text: str) -> tuple[str, str]:
 
 
 def basket_in(text: str) -> list[str]:
-    return [name.strip().strip('"') for name in re.split(r"[+;]", text)]
+    return [name.strip().strip('"') for name in re.split(r"[+;,]", text)]
 
 
-def on_underlyings(product: Product, names: Sequence[str]) -> Product:
-    """The product on another basket. Where a formula names the k-th underlying, it gets the new
-    one.
+def check_scale_free(product: Product, names: Sequence[str]) -> None:
+    """Refuses another basket for a product whose levels are printed."""
+    if tuple(names) != product.underlyings and not is_scale_free(product):
+        message = f"{product.name} has printed levels, which mean nothing for other underlyings"
+        raise error(message, hint="write its barriers as shares of the initial levels")
+
+
+def on_underlyings(product: Product, names: Sequence[str], terms: Mapping[str, str]) -> Product:
+    """The product on another basket, with these terms, which may be lists as long as the basket.
+
+    Where a formula names the k-th underlying, it gets the new one.
     """
     file = tree_of(product)
     if tuple(names) == product.underlyings:
-        return product
+        return product.with_terms(terms)
     if not all(re.fullmatch(r'[^"\n]+', name) for name in names):
         raise error(f"`{'+'.join(names)}` is not a basket", hint="write it as SX5E+DAX")
-    if not is_scale_free(product):
-        message = f"{product.name} has printed levels, which mean nothing for other underlyings"
-        raise error(message, hint="write its barriers as shares of the initial levels")
     old = file.underlyings
     indices = {key: i for i, x in enumerate(old) for key in (x.name, x.alias) if key}
     whole = Span(file.source, old[0].span.start, old[-1].span.end)
@@ -100,6 +105,5 @@ def on_underlyings(product: Product, names: Sequence[str]) -> Product:
     for span in sorted(edits, key=lambda x: -x.start):
         text = text[: span.start] + edits[span] + text[span.end :]
     source = Source(file.source.name, text)
-    return checked_product(
-        source, overrides_of(product), compiler_of(product), exercised_of(product)
-    )
+    overrides = {**overrides_of(product), **terms}
+    return checked_product(source, overrides, compiler_of(product), exercised_of(product))

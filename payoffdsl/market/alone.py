@@ -69,6 +69,8 @@ def curves_of(date: datetime.date, rates: Mapping[str, Curve]) -> Curves:
 
 def todays_rates(market: MarketData) -> dict[str, Fraction]:
     """The level, on today's curve, of each underlying that is a rate."""
+    if not market.floating:
+        return {}
     curves = curves_of(market.date, market.rates)
     known = Known(market.quotes)
     levels = {}

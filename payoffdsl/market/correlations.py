@@ -29,7 +29,9 @@ def correlations_for(
     correlations: Correlations = {}
     for one, other in itertools.combinations(names, 2):
         default = 0.0 if other in currencies else market.default_correlation
-        value = market.correlations.get(frozenset((one, other)), default)
+        value = market.correlation(one, other)
+        if value is None:
+            value = default
         if value is None:
             message = f"{market.name} has no correlation between {one} and {other}"
             hint = f'add "{one}/{other}" = ... under [correlations], or a `default`'
@@ -38,7 +40,7 @@ def correlations_for(
     for name, pair in quanto_pairs.items():
         if name == pair or (name, pair) in correlations or (pair, name) in correlations:
             continue
-        value = market.correlations.get(frozenset((name, pair)))
+        value = market.correlation(name, pair)
         if value is None:
             message = f"there is no correlation `{name}/{pair}` for the quanto; 0 is used"
             problems.warn(message, span)

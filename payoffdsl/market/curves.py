@@ -17,7 +17,7 @@ from __future__ import annotations
 import bisect
 import datetime
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from payoffdsl.graph.nodes import Graph, Node
@@ -55,9 +55,16 @@ class Curves:
         self.graph = graph
         self.setting = setting
         self.rates = dict(setting.rates)
+        self._formulas: dict[str, Node] = {}
 
     def quote(self, key: str) -> Node:
-        return self.graph.leaf(Op.INPUT, key)
+        return self._formulas[key] if key in self._formulas else self.graph.leaf(Op.INPUT, key)
+
+    def curve_through(self, key: str, pillars: Mapping[datetime.date, Node]) -> Curve:
+        """A curve whose figures are formulas of the quotes."""
+        formulas = {f"{key}.{day}": node for day, node in pillars.items()}
+        self._formulas |= formulas
+        return Curve(key, tuple(formulas), tuple(pillars))
 
     def time(self, day: datetime.date) -> float:
         return float((day - self.setting.date).days)

@@ -190,6 +190,8 @@ class _Reader:
             raise entry.wrong("is not a currency pair", hint)
         keys = entry.keys(["vol"], ["spot"], self.problems)
         if "spot" not in keys:
+            if isinstance(keys["vol"].value, Mapping) and "expiries" in keys["vol"].value:
+                raise entry.wrong("has a surface, which needs the pair's `spot` too")
             self.fx_vols[pair] = self.numbers.curve(f"fx.{pair}.vol", keys["vol"], VOL)
         elif pair in self.assets:
             raise entry.wrong("has a spot, but is also under [underlyings]", "keep one of the two")

@@ -16,6 +16,9 @@ from payoffdsl.market.rate_options import RateOption
 from payoffdsl.market.specs.base import Quotes, RateSpec, VolSpec
 from payoffdsl.vendors.fixings import Fixings
 
+# Of spot. A share that has paid out all that it had keeps this much, so that it has a log.
+_LEAST_LEFT = Fraction(1, 10**9)
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -148,7 +151,7 @@ class MarketData:
     todays_rates: Mapping[str, Fraction] = field(default_factory=dict)  # theirs, on the curve
     rate_options: Mapping[str, tuple[RateOption, ...]] = field(default_factory=dict)
     closes_today: Mapping[str, Fraction] = field(default_factory=dict)  # as a scenario sets them
-    # The market that this one was aged from. Every day since then closes at `closes_today`.
+    # The market that this one was aged from. Every day between closes at its `resting_level`.
     earlier: MarketData | None = None
 
     @property
@@ -156,13 +159,35 @@ class MarketData:
         """Today's level of every underlying, be it a spot or a rate."""
         return {**self.spots, **self.todays_rates}
 
+    def resting_level(self, underlying: str, day: datetime.date) -> Fraction:
+        """The level on a later day if nothing moves: today's, less the cash that has gone ex."""
+        if underlying in self.todays_rates:
+            return self.todays_rates[underlying]
+        asset = self.assets[underlying]
+        spot = Fraction(str(self.quotes[asset.spot]))
+        gone = (self.quotes[key] for ex_date, key in asset.cash_dividends if ex_date <= day)
+        return max(spot - sum(Fraction(str(cash)) for cash in gone), spot * _LEAST_LEFT)
+
     def close(self, underlying: str, day: datetime.date) -> Fraction | None:
         """The level on a day up to the market's date, if it is known."""
+        if day == self.date and underlying in self.closes_today:
+            return self.closes_today[underlying]
         if self.earlier and day <= self.earlier.date:
             return self.earlier.close(underlying, day)
-        if underlying in self.closes_today and (self.earlier or day == self.date):
-            return self.closes_today[underlying]
-        fixing = self.fixings.of(underlying).get(day)
+        if self.earlier and day < self.date:
+            return self.earlier.resting_level(underlying, day)
+        fixing = None if self.earlier else self.fixings.of(underlying).get(day)
         if fixing is None and day == self.date:
             return self.levels.get(underlying)
         return fixing
+
+    def correlation(self, one: str, other: str) -> float | None:
+        """As it is given. That with EURUSD is minus that with USDEUR, so either will do."""
+        if (given := self.correlations.get(frozenset((one, other)))) is not None:
+            return given
+        for name, pair in ((one, other), (other, one)):
+            inverse = pair[3:] + pair[:3]
+            given = self.correlations.get(frozenset((name, inverse)))
+            if given is not None and {pair[:3], pair[3:]} <= self.rates.keys():
+                return -given
+        return None

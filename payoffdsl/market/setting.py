@@ -11,6 +11,7 @@ from payoffdsl.base.errors import Collector, Diagnostic, did_you_mean
 from payoffdsl.graph.exact import Number
 from payoffdsl.graph.known import Known
 from payoffdsl.market.correlations import correlations_for
+from payoffdsl.market.quantos import Quanto, quanto_for
 from payoffdsl.market.rate_indices import Rate
 from payoffdsl.market.records import Asset, Curve, MarketData
 from payoffdsl.market.specs.base import (
@@ -24,15 +25,6 @@ from payoffdsl.market.specs.registry import RATE_SPECS
 from payoffdsl.syntax import tree
 
 MAJOR_CURRENCIES = ("USD", "EUR", "JPY", "GBP", "CHF", "AUD", "CAD", "NZD", "CNY", "CNH", "HKD")
-
-
-@dataclass(frozen=True)
-class Quanto:
-    """The exchange rate between a driver's own currency and the product's."""
-
-    pair: str
-    vol: Curve
-    sign: int  # 1 if the pair is quoted in the product's currency, and else -1
 
 
 @dataclass(frozen=True)
@@ -58,12 +50,26 @@ class Setting:
     def rate_spec(self, currency: str) -> RateSpec | None:
         return next((spec for spec in self.rate_specs if spec.currency == currency), None)
 
+    @property
+    def quoted_assets(self) -> list[Asset]:
+        """The underlyings, and then any exchange rate that the market has as one, for a quanto."""
+        pairs = (x.source for _, x in self.quantos if isinstance(x.source, Asset))
+        return list(dict.fromkeys([*self.assets, *pairs]))
+
+    def sets_a_drift(self, name: str) -> bool:
+        """Whether it is an exchange rate whose local vol enters another underlying's drift."""
+        shares = {asset.name for asset in self.assets}
+        sources = (x.source for share, x in self.quantos if x.pair == name and share in shares)
+        return any(isinstance(x, Asset) and x.spec.has_step_maps for x in sources)
+
     def greeks(self, quotes: Mapping[str, Number]) -> GreekWeights:
         """Every first-order Greek to the market, in the order in which they are shown."""
-        weights = single_greeks(asset.spot for asset in self.assets)
-        for asset in self.assets:
+        # Where a quanto's pair has a smile, its vol at the money depends on its forward.
+        assets = [x for x in self.quoted_assets if x in self.assets or not isinstance(x.vol, Curve)]
+        weights = single_greeks(asset.spot for asset in assets)
+        for asset in assets:
             weights |= asset.spec.greeks(quotes)
-        for asset in self.assets:
+        for asset in assets:
             weights |= bucketed_greeks(asset.dividend_yield)
             weights |= single_greeks(key for _, key in asset.cash_dividends)
             weights |= single_greeks([asset.decrement, asset.decrement_points])
@@ -73,7 +79,8 @@ class Setting:
             weights |= spec.greeks()
         weights |= single_greeks(rate.spread for rate in self.floating)
         for _, quanto in self.quantos:
-            weights |= bucketed_greeks(quanto.vol)
+            if quanto.curve:
+                weights |= bucketed_greeks(quanto.curve)
         weights |= single_greeks(itertools.starmap(self.correlation, self.correlations))
         if self.has_spread:
             weights |= single_greeks(["funding_spread"])
@@ -130,7 +137,10 @@ def setting_for(
     quantos = {}
     for name, home in homes.items():
         is_quanto = home != paid and name not in paid_abroad
-        if is_quanto and (quanto := _quanto(market, name, home, paid, problems)):
+        if is_quanto and (quanto := quanto_for(market, name, home, paid, names, problems)):
+            if isinstance(quanto.source, Asset):
+                source = _in_its_currency(quanto.source, market, paid, problems)
+                quanto = quanto._replace(source=source)
             quantos[name] = quanto
     pairs = {name: quanto.pair for name, quanto in quantos.items()}
     asset_names = [asset.name for asset in assets]
@@ -227,20 +237,3 @@ def _in_its_currency(asset: Asset, market: MarketData, paid: str, problems: Coll
     hint = f'give it `currency = "{home}"`, and give the market a {home} rate'
     problems.warn(message, market.spans.get("underlyings"), hint)
     return asset
-
-
-def _quanto(
-    market: MarketData, name: str, home: str, paid: str, problems: Collector
-) -> Quanto | None:
-    """The exchange rate may be quoted either way round, under [fx] or as an underlying."""
-    for pair, sign in ((home + paid, 1), (paid + home, -1)):
-        if pair in market.fx_vols:
-            return Quanto(pair, market.fx_vols[pair], sign)
-        if pair in market.assets and isinstance(vol := market.assets[pair].vol, Curve):
-            return Quanto(pair, vol, sign)
-    message = (
-        f"{name} is in {home} and the product pays {paid}, so it is quanto, but there is no FX vol"
-    )
-    hint = f'add [fx.{home}{paid}] with a `vol`, and the correlation "{name}/{home}{paid}"'
-    problems.error(message, market.spans.get("underlyings"), hint)
-    return None

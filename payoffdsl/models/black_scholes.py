@@ -44,6 +44,9 @@ class BlackScholes(Diffusion):
         variance = vol * vol * step.years
         return Move(variance * (-self.measure / 2), variance, vol)
 
+    def at_the_money_vol(self, step: Step) -> Node:
+        return self.curves.forward_vol(self.curve, step)
+
     def key_times(self) -> list[float]:
         return self.curves.times(self.curve)
 

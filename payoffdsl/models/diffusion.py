@@ -17,7 +17,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from payoffdsl.base.errors import Diagnostic
+from payoffdsl.base.errors import Diagnostic, error
 from payoffdsl.graph.facts import Facts
 from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
@@ -59,12 +59,15 @@ class Diffusion(ABC):
     steps_per_year = 0  # 0 for a model that is exact over any step
     # Whether its log-level is a Brownian bridge between two closes, so that an extreme is exact.
     has_exact_bridge = False
+    # Whether today's spot changes how the level moves from a given later level.
+    depends_on_spot = False
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         self.asset = asset
         self.curves = curves
         self.graph = curves.graph
-        self.spot_driver = Driver(asset.name, self.graph.one, on_ray=True)
+        on_ray = not curves.setting.sets_a_drift(asset.name)  # that drift would bend along it
+        self.spot_driver = Driver(asset.name, self.graph.one, on_ray)
         self.cash = Cash(asset, curves)
         # -1 for an exchange rate that is paid in its foreign currency: its inverse is the asset.
         self.measure = -1 if asset.name in curves.setting.paid_abroad else 1
@@ -76,6 +79,11 @@ class Diffusion(ABC):
     @abstractmethod
     def usual_vol(self, known: Known) -> float:
         """Its volatility, roughly, for choosing bumps and how far to sample."""
+
+    def at_the_money_vol(self, step: Step) -> Node:
+        """Its forward vol over the step, as seen today, for a quanto that it is the pair of."""
+        message = f"a quanto cannot take its FX vol from {self.title}"
+        raise error(message, hint=f"give {self.asset.name} a `vol`")
 
     def transform(self, resolution: Resolution, facts: Facts) -> AssetTransform:
         """What turns its coordinate into the level."""

@@ -21,7 +21,8 @@ from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.market.curves import Curves, Step
-from payoffdsl.models.diffusion import Driver
+from payoffdsl.models.diffusion import Diffusion, Driver
+from payoffdsl.models.quantos import FxVols
 
 # A driver with less variance of its own than this has none: what is left is rounding.
 _LEAST_PIVOT = 1e-9
@@ -41,6 +42,7 @@ class Drivers:
 
     def __init__(self, drivers: Sequence[Driver], curves: Curves, facts: Facts) -> None:
         self.curves = curves
+        self.fx_vols = FxVols(curves)
         self.graph = curves.graph
         self.all = sorted(drivers, key=lambda driver: driver.on_ray)
         self.singular = False
@@ -89,7 +91,7 @@ class Drivers:
         quanto = dict(self.curves.setting.quantos).get(driver.name)
         if quanto is None:
             return self.graph.zero
-        vol = self.curves.forward_vol(quanto.vol, step)
+        vol = self.fx_vols.vol(quanto.pair, step)
         pull = self.correlation(driver.name, quanto.pair) * vol * driver.exposure
         return pull * (-quanto.sign * math.sqrt(step.years))
 
@@ -103,6 +105,12 @@ class Drivers:
         for index, row in enumerate(self.factor):
             matrix[index, : len(row)] = [known(entry) for entry in row]
         return matrix
+
+    def exposures(self, model: Diffusion, known: Known) -> NDArray[np.float64]:
+        """The unit vector whose product with a step's normals is that underlying's own shock."""
+        matrix = self.matrix(known)
+        rows = [float(known(x.exposure)) * matrix[self.all.index(x)] for x in model.drivers()]
+        return np.asarray(np.sum(rows, axis=0))
 
     def ray(self, known: Known) -> tuple[NDArray[np.float64], dict[str, float]]:
         """The unit direction that moves every underlying up alike, and how far it moves each."""

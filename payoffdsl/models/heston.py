@@ -43,6 +43,7 @@ _DEGREE = 15  # of the polynomials for β and γ: accuracy, against arithmetic i
 _RATIO_RANGE = (-6, 1e3)  # holds β/γ for every dispersion that those polynomials are fitted at
 _RATIO_TOLERANCE = 1e-14  # near the precision of a float, since the fit divides by small ψ
 _LEAST_XI = 1e-4  # the scheme divides by xi, and a mixing may be 0
+_LEAST_SPEED = 1e-4  # it divides by kappa too, which another numeraire can take to 0
 _VARIANCE_WEIGHT = 0.8  # for Sobol coordinates, the variance matters a little less than the spot
 _LEAST_REST = 1e-3  # below it, rho is taken to be ±1
 _STATE_FLOOR = 1e-4  # exercise rules take the log of the vol, which may be 0
@@ -112,12 +113,13 @@ class Variance:
         self._as_quoted = (self.now, self.kappa, self.theta)
         if measure < 0:  # with the underlying as numeraire, W gains a drift of rho √v
             speed = self.kappa - self.rho * self.xi
+            speed = speed.abs().test(_LEAST_SPEED).select(speed, speed + 2 * _LEAST_SPEED)
             self.theta = self.kappa * self.theta / speed
             self.kappa = speed
         self.rest = (1 - self.rho * self.rho).max(_LEAST_REST_SQUARED).sqrt()
         self.drivers = [
             Driver(name, self.rho, weight=_VARIANCE_WEIGHT),
-            Driver(name, self.rest, on_ray=True),
+            Driver(name, self.rest, on_ray=not curves.setting.sets_a_drift(name)),
         ]
 
     def usual(self, step: Step) -> Node:
@@ -183,6 +185,10 @@ class HestonModel(Diffusion):
 
     def drivers(self) -> list[Driver]:
         return self.variance.drivers
+
+    def at_the_money_vol(self, step: Step) -> Node:
+        """The root of the mean variance, which is a little above the implied vol."""
+        return self.variance.usual(step).sqrt()
 
     def usual_vol(self, known: Known) -> float:
         return math.sqrt(max(known.inputs[key] for key in HestonSpec(self.asset.name).variances))

@@ -31,7 +31,7 @@ from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.subroutines import Vector, subroutine, vector_of
 from payoffdsl.market.curves import YEAR, Curves, Step
-from payoffdsl.market.records import Asset, Surface
+from payoffdsl.market.records import Asset, Curve, Surface
 from payoffdsl.models import fit_checks
 from payoffdsl.models.diffusion import Diffusion, Driver, Move
 from payoffdsl.models.transforms import AssetTransform, Blend, Moment, Resolution, StepMap
@@ -49,6 +49,7 @@ class LocalVol(Diffusion):
     """An underlying whose `vol` is a surface."""
 
     title = "local volatility"
+    depends_on_spot = True  # the quotes stay at their strikes, so the local vol must change
 
     def __init__(self, asset: Asset, curves: Curves) -> None:
         super().__init__(asset, curves)
@@ -104,6 +105,24 @@ class LocalVol(Diffusion):
 
     def usual_vol(self, known: Known) -> float:
         return self.fit(known).smiles[-1].usual_vol
+
+    @functools.cached_property
+    def _at_the_money(self) -> Curve:
+        """Each expiry's vol at its forward, linear in strike between the quotes."""
+        pillars = {}
+        rows = zip(self.surface.expiries, self.surface.strikes, self._smile_nodes, strict=True)
+        for expiry, strikes, (*vols, forward, _) in rows:
+            pillars[expiry] = vols[0]
+            for k in range(len(strikes) - 1):
+                passed = ((forward - strikes[k]) / (strikes[k + 1] - strikes[k])).clamp(0, 1)
+                pillars[expiry] += (vols[k + 1] - vols[k]) * passed
+        return self.curves.curve_through(f"at the money.{self.asset.name}", pillars)
+
+    def at_the_money_vol(self, step: Step) -> Node:
+        return self.curves.forward_vol(self._at_the_money, step)
+
+    def key_times(self) -> list[float]:
+        return self.times
 
     def review(self, known: Known) -> Iterable[Diagnostic]:
         return fit_checks.misses(self.asset.name, self.surface, self.fit(known))

@@ -40,7 +40,7 @@ from payoffdsl.models.rate_paths import RatePath
 from payoffdsl.models.rate_setup import rate_models
 from payoffdsl.models.ray import Ray, strike_time, time_weights
 from payoffdsl.models.replay_points import Points, Sampler
-from payoffdsl.models.time_steps import StepPlanner, times_read
+from payoffdsl.models.time_steps import StepPlanner, last_times_read, times_read
 from payoffdsl.models.transforms import AssetTransform, Resolution
 
 # A day may use the interpolant of an anchor whose time is within this fraction of its own. A
@@ -83,6 +83,7 @@ class Simulation:
         needed = postorder(roots, lambda node: node.flags & RANDOM)
         self.watches = [node for node in needed if node.op == Op.EXTREME]
         read = times_read(needed, curves)
+        self.last_read = last_times_read(needed, curves)
         decided = tuple(sorted({curves.time(day) for day in decisions}))
         self.resolution = Resolution(
             max(read), decided, steps, sampler, bool(self.watches), coarser is not None
@@ -103,7 +104,13 @@ class Simulation:
 
         # The time steps and the ray.
         self._planner = StepPlanner(
-            curves, self.resolution, self.models, [*self.rates.values()], self.watches, self.width
+            curves,
+            self.resolution,
+            self.models,
+            [*self.rates.values()],
+            self.watches,
+            self.width,
+            self.drivers.fx_vols.key_times(),
         )
         self._planner.check_long_steps()
         self.transforms = {
@@ -195,7 +202,7 @@ class Simulation:
         for name, path in self.rate_paths.items():
             models[name] = path.model
             reaches[name] = reaches.get(path.model.currency, 0.0)
-        rising = frozenset(name for name in models if reaches[name] > _LEAST_REACH)
+        rising = frozenset(name for name in models if reaches.get(name, 0.0) > _LEAST_REACH)
         return rising, frozenset(name for name in rising if not models[name].is_still(known))
 
     def _normals(self, index: int, first_column: int = 0) -> list[Node]:
@@ -213,14 +220,15 @@ class Simulation:
         )
 
     def _run(self) -> None:
-        """Rates go first, since an asset earns them."""
+        """Rates go first, since an asset earns them. Then the exchange rates of quantos."""
         reaches = self.drivers.mixed(self.drivers.direction)
         normals = [self._normals(index) for index in range(len(self.steps))]
         shocks = [Shocks(self.drivers, *pair) for pair in zip(self.steps, normals, strict=True)]
         for rates in self.rates.values():
             reach = reaches[rates.drivers[0]] if rates.on_ray else self.graph.zero
             rates.run(self.steps, shocks, self.ray, reach)
-        for name, model in self.models.items():
+        pairs = {quanto.pair for _, quanto in self.setting.quantos}
+        for name, model in sorted(self.models.items(), key=lambda item: item[0] not in pairs):
             increments = []
             for step, step_shocks in zip(self.steps, shocks, strict=True):
                 increments.append(self._increment(model, step, step_shocks))
@@ -233,6 +241,7 @@ class Simulation:
             self.asset_paths[name] = AssetPath(
                 self.transforms[name], self.ray, motion, decisions, choose
             )
+            self.drivers.fx_vols.follow(model.asset, self.asset_paths[name], self.steps)
 
     def _increment(self, model: Diffusion, step: Step, shocks: Shocks) -> Increment:
         """The model's own move, with the drifts from a quanto, the carry and random rates."""

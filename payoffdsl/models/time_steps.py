@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from payoffdsl.base import limits
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
+from payoffdsl.graph.walk import moving_levels
 from payoffdsl.market.curves import YEAR, Curves, Step
 from payoffdsl.models import grid
 from payoffdsl.models.diffusion import Diffusion
@@ -35,6 +36,17 @@ def times_read(needed: Iterable[Node], curves: Curves) -> set[float]:
     return {curves.time(day) for day in days} - {0.0} or {1.0}
 
 
+def last_times_read(needed: Iterable[Node], curves: Curves) -> dict[str, float]:
+    """The last time at which these nodes read each underlying."""
+    reads = []
+    for node in needed:
+        if node.op == Op.EXTREME:
+            reads += [(node.value.end, leaf.value[0]) for leaf in moving_levels(node.args[0])]
+        elif node.op == Op.LEVEL and node.value[1]:
+            reads.append((node.value[1], node.value[0]))
+    return {name: curves.time(day) for day, name in sorted(reads)}
+
+
 @dataclass(frozen=True)
 class StepPlanner:
     """All that has a say in the time steps."""
@@ -45,6 +57,7 @@ class StepPlanner:
     rates: Collection[RateModel]
     watches: Sequence[Node]  # the extremes that are watched between closes
     width: int  # the normals in one step
+    fx_times: Sequence[float]  # at which the vol of a quanto's exchange rate changes
 
     @property
     def is_stepped(self) -> bool:
@@ -114,8 +127,7 @@ class StepPlanner:
         if self.width > 1 or quantos:
             for model in self.models.values():
                 times += model.key_times()
-        for _, quanto in quantos:
-            times += self.curves.times(quanto.vol)
+        times += self.fx_times
         # A bridge cannot span the drop on an ex-date.
         if self.watches:
             for model in self.models.values():

@@ -24,6 +24,7 @@ from payoffdsl.charts.payouts import endings_chart, payout_chart
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.desk.diagram import payoff_diagram
 from payoffdsl.desk.ladder import VOLS, Ladder, axis_around, ladder
+from payoffdsl.desk.moving import Mover
 from payoffdsl.desk.outcomes import Outcomes, outcomes
 from payoffdsl.desk.outlook import barriers_in, flat_paths
 from payoffdsl.desk.price import Valuation, price
@@ -32,7 +33,6 @@ from payoffdsl.engines.choice import ENGINES
 from payoffdsl.inputs.binding import bind, lowered, spots_of
 from payoffdsl.inputs.markets import Market, data_of
 from payoffdsl.inputs.products import Product, tree_of
-from payoffdsl.inputs.scenarios import Mover
 from payoffdsl.market.records import MarketData
 from payoffdsl.pages.layout import page, tables_html, warnings_html
 from payoffdsl.pages.phrases import Phrases, in_words, spaced
@@ -167,8 +167,10 @@ def main_ladder(product: Product, market: Market, options: Options) -> tuple[Lad
     """A ladder in spot, or in rates for a product on rates alone, and its charts as HTML."""
     name, points, marks = axis_around(product, market)
     if name != "spot":  # a lognormal forward cannot be shifted below its floor
-        mover = Mover(product, data_of(market))
-        points = [x for x in points if x >= 0 or _binds(product, mover.moved({name: x}), options)]
+        mover = Mover(product, data_of(market), options.get("steps"))
+        points = [
+            x for x in points if x >= 0 or _binds(product, mover.moved({name: x}).market, options)
+        ]
     by_level = ladder(product, market, {name: points}, **options)
     return by_level, _ladder_charts(by_level, spots_of(product, market), marks)
 

@@ -22,9 +22,6 @@ from payoffdsl.rights.training import Training, rough_prices, trained
 from payoffdsl.rights.training_formulas import TrainingFormulas
 
 _RECENT = RecentFits[Training](32)  # enough for a ladder's rungs; a training holds no paths
-# A bump of these inputs holds the rules. No rule depends on today's spot, and `solve` fits again
-# only once it has moved a term.
-_HELD_FOR = ("delta.", "term.")
 
 
 def _widths(decisions: Sequence[Decision]) -> list[int]:
@@ -101,11 +98,21 @@ class Policy:
         start = self.training(known.origin) if known.origin else None
         if start and known.origin:
             moved = {key for key, _ in _given(known.origin) - _given(known)}
-            if not moved or (known.is_bumped and all(x.startswith(_HELD_FOR) for x in moved)):
+            if not moved or (known.is_bumped and all(map(self._is_held_for, moved))):
                 return start
         initials = self.initials(known)
         key = self.identity, formulas.fingerprint, tuple(initials), self._lineage(known, formulas)
         return _RECENT.get(key, lambda: trained(formulas, known, initials, start))
+
+    def _is_held_for(self, key: str) -> bool:
+        """Whether the rules stay as they are when this input is bumped.
+
+        A rule reads later levels, so it depends on today's spot only if the model does. And
+        `solve` fits again only once it has moved a term.
+        """
+        models = self.simulation.models.values()
+        spots = [model.asset.spot for model in models if not model.depends_on_spot]
+        return key in spots or key.startswith("term.")
 
     def _lineage(self, known: Known, formulas: TrainingFormulas) -> Hashable:
         """All the numbers that a training depends on: its own, and those of the one it starts from.

@@ -160,14 +160,11 @@ class PathMaker:
         root_years = np.sqrt([step.years for step in simulation.steps])
         in_time = abs(np.cumsum(self.times * root_years[:, None], axis=0)).max(axis=0)
         drivers = simulation.drivers
-        loadings = drivers.matrix(known) @ self.drivers[: len(drivers.all)]
-        vols = []  # of each level, from each of the drivers' shapes
-        for model in simulation.models.values():
-            exposure = sum(
-                float(known(driver.exposure)) * loadings[drivers.all.index(driver)]
-                for driver in model.drivers()
-            )
-            vols.append(model.usual_vol(known) * abs(exposure))
+        shapes = self.drivers[: len(drivers.all)]
+        vols = [  # of each level, from each of the drivers' shapes
+            model.usual_vol(known) * abs(drivers.exposures(model, known) @ shapes)
+            for model in simulation.models.values()
+        ]
         moves = (growth * np.outer(in_time, np.max(vols, axis=0, initial=0))).ravel()
         largest = np.argsort(-moves)[:_MOST_WIDENED]
         self.widths = {int(k): min(float(moves[k]), _WIDEST) for k in largest if moves[k] > 1}

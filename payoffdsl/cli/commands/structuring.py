@@ -71,9 +71,10 @@ def outcomes(**arguments: Any) -> Answer:
 
 def _axis(text: str) -> tuple[str, Sequence[float]]:
     from payoffdsl.desk.ladder import USUAL
+    from payoffdsl.market.moves import kind_of
 
     name, _, values = text.partition("=")
-    if not values and (usual := USUAL.get(name.partition(".")[0])):
+    if not values and (usual := USUAL.get(kind_of(name) or "")):
         return name, usual
     name, points = axis_in(text)
     return name, [*map(number, points)]
@@ -88,8 +89,8 @@ def _axis(text: str) -> tuple[str, Sequence[float]]:
     "axes",
     multiple=True,
     metavar="NAME=VALUES",
-    help="One or two of: a term, spot, vol, rates, dividends, correlation, skew, mixing, days. "
-    "Such as spot=70%:130%:7 or vol.A=-5%,0,5%. [default: spot]",
+    help="One or two of: a term, spot, vol, rates, dividends, correlation, skew, mixing, days, "
+    "or a Greek's name. Such as spot=70%:130%:7 or vol.A=-5%,0,5%. [default: spot]",
 )
 @greeks_option
 @simulation_options

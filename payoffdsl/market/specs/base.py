@@ -8,6 +8,7 @@ markets are sent to workers, so a spec is a frozen dataclass that can be hashed 
 from __future__ import annotations
 
 import datetime
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -76,6 +77,11 @@ class Spec:
     def unit(cls, greek: str) -> Unit:
         """The unit in which a desk reads a Greek of one of its `greek_kinds`."""
         return PER_HUNDREDTH
+
+    @classmethod
+    def range_of(cls, greek: str) -> tuple[float, float]:
+        """The least and the most to which a move may take the input of one of those Greeks."""
+        return -math.inf, math.inf
 
     def aged(self, gap: datetime.timedelta, today: datetime.date, quotes: Quotes) -> Self:
         """As it stands `today`, which is `gap` later. A quote that it renames goes in `quotes`."""

@@ -59,6 +59,11 @@ class HestonSpec(VolSpec):
         hint = "keep one of the two, or give `vol` strikes for local-stochastic volatility"
         return given.wrong("goes alone or with a surface, and not both with a plain `vol`", hint)
 
+    @classmethod
+    def range_of(cls, greek: str) -> tuple[float, float]:
+        parameter = greek.rpartition(".")[2]
+        return (-1, 1) if parameter == "rho" else (_FLOORS[parameter], _LARGEST)
+
     def quote(self, parameter: str) -> str:
         return f"heston.{self.name}.{parameter}"
 

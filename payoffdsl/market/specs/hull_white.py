@@ -46,6 +46,12 @@ class HullWhiteSpec(RateSpec):
     def unit(cls, greek: str) -> Unit:
         return PER_BASIS_POINT if greek.endswith("sigma") else PER_HUNDREDTH
 
+    @classmethod
+    def range_of(cls, greek: str) -> tuple[float, float]:
+        if greek.endswith("sigma"):
+            return 0, _RATE_VOL.suspect_from
+        return _LOWEST_SPEED, _HIGHEST_SPEED
+
     @property
     def speed(self) -> str:
         return f"hull_white.{self.currency}.a"

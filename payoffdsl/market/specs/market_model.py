@@ -11,6 +11,7 @@ from payoffdsl.market.specs.base import (
     PER_BASIS_POINT,
     PER_HUNDREDTH,
     PER_VOL_POINT,
+    VOL,
     GreekWeights,
     QuoteKind,
     Quotes,
@@ -71,6 +72,11 @@ class MarketModelSpec(RateSpec):
     def unit(cls, greek: str) -> Unit:
         parameter = greek.split(".")[2]
         return {"vol": PER_VOL_POINT, "shift": PER_BASIS_POINT}.get(parameter, PER_HUNDREDTH)
+
+    @classmethod
+    def range_of(cls, greek: str) -> tuple[float, float]:
+        most = {"vol": VOL.suspect_from, "shift": _LARGEST_SHIFT, "decay": _LARGEST_DECAY}
+        return 0, most[greek.split(".")[2]]
 
     @property
     def decay(self) -> str:
