@@ -77,5 +77,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_generate_tests(metafunc):
-    if "draw" in metafunc.fixturenames:
-        metafunc.parametrize("draw", range(1000 if metafunc.config.getoption("long") else 12))
+    is_long = metafunc.config.getoption("long")
+    for name, quick, long in (("draw", 12, 1000), ("trade_draw", 6, 500)):
+        if name in metafunc.fixturenames:
+            metafunc.parametrize(name, range(long if is_long else quick))

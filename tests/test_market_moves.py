@@ -6,11 +6,13 @@ from fractions import Fraction
 
 import pytest
 from pytest import approx
-from support import TODAY, errors_of, market
+from support import TODAY, errors_of, market, paying
 
 from payoffdsl.inputs.markets import data_of
+from payoffdsl.inputs.products import tree_of
 from payoffdsl.market import blends, moves
-from payoffdsl.market.setting import lowest_vol, unmoved
+from payoffdsl.market.ageing import aged
+from payoffdsl.market.setting import lowest_vol, setting_for, unmoved
 
 HESTON = {"v0": 0.09, "kappa": 2, "theta": 0.04, "xi": 0.4, "rho": -0.5}
 SURFACE = {
@@ -24,7 +26,7 @@ NAMES = ["A", "H", "L", "S"]
 def whole(date=TODAY, **changes):
     extra = {
         "rates": {"USD": {"2026-01-31": 0.02, "1y": 0.03}, "EUR": 0.01},
-        "correlations": {"default": 0.5, "A/H": -0.9},
+        "correlations": {"default": 0.5, "A/H": -0.2},
         "fx": {"EURUSD": {"vol": {"1y": 0.1}}},
         "lmm": {"USD": {"tenor": "1y", "vol": {"1y": 0.3}, "decay": 0.1}},
     }
@@ -34,7 +36,7 @@ def whole(date=TODAY, **changes):
             "dividend_yield": {"2026-01-11": 0.01, "2026-01-31": 0.02},
             "dividends": {"2026-01-31": 1, "2026-02-01": 2},
         },
-        "H": {"heston": HESTON},
+        "H": {"heston": HESTON, "currency": "EUR"},
         "L": {"vol": SURFACE},
         "S": {"vol": SURFACE, "heston": HESTON},
     }
@@ -46,8 +48,16 @@ def data():
     return whole()
 
 
+def moved_for(data, names, axis, value, observed):
+    """As it moves for a product on those underlyings, whose other closes today are strikes."""
+    if moves.kind_of(axis) == "days":
+        return aged(data, value)
+    setting = setting_for(whole(), tree_of(paying("1", ", ".join(names))))[0]
+    return moves.shifted(data, setting, axis, value, set(names) - set(observed))
+
+
 def changes(data, axis, value, names=NAMES):
-    quotes = moves.moved(data, names, axis, value, ()).quotes
+    quotes = moved_for(data, names, axis, value, ()).quotes
     return {key: quote for key, quote in quotes.items() if quote != data.quotes[key]}
 
 
@@ -62,6 +72,15 @@ def changes(data, axis, value, names=NAMES):
         ("dividend.A", 0.01, {"dividend.A.2026-01-11": 0.02, "dividend.A.2026-01-31": 0.03}),
         ("rates.EUR", -0.24, {"rho.EUR": -0.23}),
         ("rate", 0.01, {"rho.USD.2026-01-31": 0.03, "rho.USD.1y": 0.04, "rho.EUR": 0.02}),
+        ("delta.A", -7, {"delta.A": 93}),
+        ("vega.A.6m", 0.01, {"vega.A.6m": 0.21}),
+        ("vega.L.2027-01-01.90", 0.01, {"vega.L.2027-01-01.90": 0.23}),
+        ("rho.USD.1y", 0.01, {"rho.USD.1y": 0.04}),
+        ("cash_dividend.A.2026-02-01", -2, {"cash_dividend.A.2026-02-01": 0}),
+        ("heston.S.rho", -0.5, {"heston.S.rho": -1}),
+        ("lmm.USD.vol", 0.1, {"lmm.USD.vol.1y": 0.4}),
+        ("vol.EURUSD", 0.02, {"fx.EURUSD.vol.1y": 0.12}),
+        ("fx.EURUSD.vol.1y", 0.02, {"fx.EURUSD.vol.1y": 0.12}),
         ("mixing", 0, {"mixing.S": 0}),
         ("mixing", 2, {"mixing.S": 2}),
     ],
@@ -114,6 +133,15 @@ def test_a_skew_of_over_twenty_points_is_refused():
         ("spot.Z", 1, "has no `Z` for spot.Z"),
         ("rates.A", 0.01, "has no `A` for rates.A"),
         ("correlation.A/Z", 0.1, "has no `Z`"),
+        ("delta.A", -100, "takes `delta.A` to 0"),
+        ("vega.A.6m", -0.21, "out of its range"),
+        ("vega.A.6m", 1, "means 100%"),
+        ("vega.A.7m", 0.01, "has no input `vega.A.7m`"),
+        ("heston.H.rho", 1.6, "takes `heston.H.rho` to 1.1"),
+        ("heston.H.xi", -0.4, "out of its range"),
+        ("heston.A.xi", 0.1, "has no input"),
+        ("lmm.USD.shift", -0.01, "out of its range"),
+        ("funding_spread", 0.25, "means 25%"),
     ],
 )
 def test_moves_that_are_refused(data, axis, value, message):
@@ -127,24 +155,30 @@ def test_a_move_that_touches_nothing_gives_the_same_market(data):
         ("mixing", 1),
         ("correlation", 1),
         ("spot.H", 2),
+        ("heston.H.xi", 0.1),
+        ("rates.EUR", 0.01),
+        ("vol.EURUSD", 0.01),
+        ("correlation.H/EURUSD", 0.1),
         ("day", 0),
     ):
-        assert moves.moved(data, ["A"], axis, value, ()) is data
+        assert moved_for(data, ["A"], axis, value, ()) is data
     assert [moves.kind_of(axis) for axis in ("correlations.A", "coupon")] == ["correlation", None]
 
 
 @pytest.mark.parametrize(
     "axis, shift, expected",
     [
-        ("correlation", 0.6, {"AH": -0.3, "AL": 1, "HL": 1}),
+        ("correlation", 0.6, {"AH": 0.4, "AL": 1, "HL": 1}),
         ("correlation", -2, {"AH": -1, "AL": -1, "HL": -1}),
-        ("correlation.L", 0.1, {"AH": -0.9, "AL": 0.6, "HL": 0.6}),
-        ("correlation.A", 0.1, {"AH": -0.8, "AL": 0.6}),
-        ("correlation.H/A", 0.1, {"AH": -0.8}),
+        ("correlation.L", 0.1, {"AH": -0.2, "AL": 0.6, "HL": 0.6}),
+        ("correlation.A", 0.1, {"AH": -0.1, "AL": 0.6}),
+        ("correlation.H/A", 0.1, {"AH": -0.1}),
+        ("correlation.USD", 0.1, {"AH": -0.2, "AUSD": 0.1, "HUSD": 0.1, "LUSD": 0.1}),
+        ("correlation.EURUSD/H", 0.1, {"AH": -0.2, "EURUSDH": 0.1}),
     ],
 )
 def test_correlations_are_shifted_up_to_their_bounds(data, axis, shift, expected):
-    moved = moves.moved(data, ["A", "H", "L"], axis, shift, ())
+    moved = moved_for(data, ["A", "H", "L"], axis, shift, ())
     assert {"".join(sorted(pair)): x for pair, x in moved.correlations.items()} == approx(expected)
     assert moved.unmoved["delta.A"] == 100
 
@@ -152,8 +186,8 @@ def test_correlations_are_shifted_up_to_their_bounds(data, axis, shift, expected
 def test_a_market_remembers_its_quotes_before_every_move(data):
     moved = data
     for axis, value in (("correlation", 0.1), ("spot", 2), ("correlation", 0.1), ("days", 30)):
-        moved = moves.moved(moved, NAMES, axis, value, ())
-    assert (moved.unmoved["delta.A"], moved.unmoved["correlation.H/A"]) == (100, -0.9)
+        moved = moved_for(moved, NAMES, axis, value, ())
+    assert (moved.unmoved["delta.A"], moved.unmoved["correlation.H/A"]) == (100, -0.2)
     assert moved.unmoved["vega.L.2027-01-31.90"] == 0.22
     assert unmoved({"delta.A": 200, "term.x": 1}, moved).inputs == {"delta.A": 100, "term.x": 1}
     assert unmoved({"delta.A": 100}, moved) is None
@@ -161,18 +195,26 @@ def test_a_market_remembers_its_quotes_before_every_move(data):
 
 
 def test_todays_close_moves_with_spot_only_where_it_is_no_strike(data):
-    moved = moves.moved(moves.moved(data, NAMES, "spot", 0.9, "A"), NAMES, "spot", 0.5, "A")
+    moved = moved_for(moved_for(data, NAMES, "spot", 0.9, "A"), NAMES, "spot", 0.5, "A")
     assert [moved.close(name, TODAY) for name in "AH"] == [45, 100]
     assert moved.close("A", date(2025, 12, 31)) is None
     for axis, value in (("spot", 1), ("vol", 0.1)):
-        assert moves.moved(data, NAMES, axis, value, "A").closes_today == {}
-    later = moves.aged(moved, 30)
+        assert moved_for(data, NAMES, axis, value, "A").closes_today == {}
+    later = aged(moved, 30)
     days = [TODAY, date(2026, 1, 2), date(2026, 1, 31)]
     assert [later.close("H", day) for day in days] == [100, 45, 45]
 
 
+def test_spot_and_the_closes_drop_by_each_dividend_on_its_ex_date(data):
+    later = aged(data, 40)
+    days = [date(2026, 1, 30), date(2026, 1, 31), date(2026, 2, 1), later.date]
+    assert [later.close("A", day) for day in days] == [100, 99, 97, 97]
+    assert later.quotes["delta.A"] == later.spots["A"] == 97
+    assert aged(moved_for(data, NAMES, "spot", 0.5, NAMES), 40).unmoved["delta.A"] == 97
+
+
 def test_tenors_roll_along_and_dates_draw_nearer(data):
-    later = moves.aged(data, 30)
+    later = aged(data, 30)
     share = later.assets["A"]
     assert later.date == date(2026, 1, 31)
     assert share.vol.dates == (date(2026, 7, 31), date(2027, 1, 1))
@@ -185,24 +227,24 @@ def test_tenors_roll_along_and_dates_draw_nearer(data):
         assert (curve.quotes, curve.dates) == ((f"{curve.key}.1y",), (date(2027, 1, 31),))
     assert later.rates["EUR"] == data.rates["EUR"]
     assert later.assets["H"] == data.assets["H"]
-    assert moves.aged(data, 200).assets["A"].vol.quotes == ("vega.A.2027-01-01", "vega.A.6m")
-    assert moves.aged(data, 36_500).date.year == 2125
+    assert aged(data, 200).assets["A"].vol.quotes == ("vega.A.2027-01-01", "vega.A.6m")
+    assert aged(data, 36_500).date.year == 2125
 
 
 @pytest.mark.parametrize("name", "LS")
 def test_a_surfaces_quotes_follow_their_expiries(data, name):
-    assert len(moves.aged(data, 29).assets[name].vol.expiries) == 3
-    later = moves.aged(moves.aged(data, 30), 335)  # the first tenor rolls onto the second's date
+    assert len(aged(data, 29).assets[name].vol.expiries) == 3
+    later = aged(aged(data, 30), 335)  # the first tenor rolls onto the second's date
     surface = later.assets[name].vol
     assert surface.expiries == (date(2028, 1, 1), date(2028, 12, 31))
     assert [later.quotes[key] for key in surface.quotes] == [0.22] * 4 + [0.23] * 4
-    assert moves.aged(data, 365).quotes[f"vega.{name}.2028-12-31.90"] == 0.23
-    assert len(moves.aged(data, 30).assets[name].vol.expiries) == 2
+    assert aged(data, 365).quotes[f"vega.{name}.2028-12-31.90"] == 0.23
+    assert len(aged(data, 30).assets[name].vol.expiries) == 2
 
 
 def test_a_surface_keeps_its_last_expiry():
     dated = SURFACE | {"expiries": ["2026-01-11", "2026-01-21", "2026-01-31"]}
-    later = moves.aged(whole(L={"vol": dated}), 30)
+    later = aged(whole(L={"vol": dated}), 30)
     assert later.assets["L"].vol.expiries == (date(2026, 3, 2),)
     assert later.quotes["vega.L.2026-03-02.90"] == 0.23
 
@@ -247,6 +289,6 @@ def test_a_later_market_takes_the_closes_that_it_lacks():
     days = [date(2025, 12, 30), date(2025, 12, 31), TODAY, date(2026, 1, 2)]
     assert [filled.close("A", day) for day in days] == [90, 95, 100, None]
     assert blends.with_earlier_closes(blendable(2), earlier).close("A", TODAY) == 200
-    caught_up = blends.with_closes(moves.aged(earlier, 4), filled)
+    caught_up = blends.with_closes(aged(earlier, 4), filled)
     assert caught_up.closes_today == {"A": Fraction("199.5"), "S": 100}
     assert [caught_up.close("A", day) for day in days] == [90, 95, 100, None]

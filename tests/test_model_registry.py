@@ -13,9 +13,11 @@ from support import NORMAL, TODAY, assert_close, black_call, errors_of, paying, 
 
 import payoffdsl
 from payoffdsl.answers import units
+from payoffdsl.desk.moving import Mover
 from payoffdsl.inputs.markets import data_of
 from payoffdsl.inputs.products import tree_of
-from payoffdsl.market import blends, moves
+from payoffdsl.market import blends
+from payoffdsl.market.ageing import aged
 from payoffdsl.market.records import Curve
 from payoffdsl.market.setting import setting_for
 from payoffdsl.market.specs import registry
@@ -169,7 +171,7 @@ def test_a_new_model_of_an_underlying_is_priced_with_its_own_greeks():
     "axis, value, expected", [("vol", 0.05, digital(0.35)), ("days", 100, digital(passed=100))]
 )
 def test_it_is_shifted_and_aged_by_its_own_rules(axis, value, expected):
-    data = moves.moved(data_of(burst()), ["A"], axis, value, ["A"])
+    data = Mover(paying(DIGITAL), data_of(burst()), None).moved({axis: value}).market
     valuation = payoffdsl.price(paying(DIGITAL), payoffdsl.Market(data, axis), **QUICK)
     assert valuation.price.value == approx(expected, rel=1e-6)
 
@@ -194,7 +196,7 @@ def test_a_new_model_of_rates_is_priced_with_its_own_greeks():
 
 
 def test_a_new_model_of_rates_is_aged():
-    later = moves.aged(data_of(noisy({"1y": 0.15})), 10)
+    later = aged(data_of(noisy({"1y": 0.15})), 10)
     assert later.rate_specs["USD"].vol.dates == (datetime.date(2027, 1, 11),)
 
 

@@ -272,7 +272,8 @@ def test_the_number_of_steps_between_dates(times, demands, early, counts):
 def test_the_steps_in_a_watch(days, watches, is_exact, is_vol_random, steps, in_each):
     periods = [Watching(day(start), day(start + days), 1) for start in range(watches)]
     nodes = [SimpleNamespace(value=period) for period in periods]
-    demands = grid.watch_demands(nodes, CALENDAR, is_exact, is_vol_random, steps)
+    more = grid.watch_fineness(0.25, is_vol_random)
+    demands = grid.watch_demands(nodes, CALENDAR, is_exact, more, steps)
     assert [demand.per_year * days / 365 for demand in demands] == pytest.approx(
         [in_each] * watches
     )

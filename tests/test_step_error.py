@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 import pytest
-from support import market, paying, product
+from support import market, needs_fast, paying, product
 
+import payoffdsl
 from payoffdsl.estimate.pricing import Pricing
 from payoffdsl.estimate.step_error import (
     extrapolated,
@@ -57,7 +58,7 @@ def test_extrapolation_recovers_an_error_of_the_right_order(is_stepped, order):
 
 def test_a_sixteenth_of_the_paths_are_checked_within_limits():
     paths = [16, 16_000, 10**6]
-    assert [paths_to_check(count, True) for count in paths] == [64, 1000, 4096]
+    assert [paths_to_check(count, True) for count in paths] == [64, 500, 2048]
     assert [paths_to_check(count, False) for count in paths] == [64, 1000, 2048]
 
 
@@ -75,13 +76,65 @@ def test_both_runs_follow_one_brownian_motion():
         normals = batch.normals.reshape(len(steps), -1)
         return np.cumsum(np.sqrt([[step.years] for step in steps]) * normals, axis=0)
 
-    coarse = check.coarsened(batch)
+    coarse = check.refinement.coarsened(batch)
     assert motion(check.usual, coarse) == pytest.approx(motion(check.finer, batch)[1::2])
     assert (coarse.position == batch.position).all()
-    assert list(check.measured(16)) == ["price"]
+    assert list(check.measured(16, {})) == ["price"]
+    mirrored = check.refinement.mirrored(batch)
+    assert motion(check.usual, coarse) == pytest.approx(motion(check.finer, mirrored)[1::2])
+    assert mirrored.normals[:2] == pytest.approx(batch.normals[2:4])  # the two halves swap
+    assert check.maker.ray @ mirrored.normals == pytest.approx(batch.position)
 
 
-GREEKS = {"delta.A": -200, "delta.B": 400, "vega.A": -30, "vega.B": 900}
+WATCH = "over continuously from 2026-01-01 until 2026-02-01"
+
+
+def test_matched_extremes_leave_the_usual_normals_standard_and_independent():
+    note = paying(f"100 if all(90 < min(spot) < 110 {WATCH}) else 0", "A, B")
+    check = Pricing(bind(note, market(A={}, B={}), 6), SAMPLING, "none").step_error
+    normals = check.refinement.coarsened(check.maker.batch(0, 1024)).normals
+    assert np.cov(normals) == pytest.approx(np.eye(len(normals)), abs=0.035)
+    assert normals.mean(axis=1) == pytest.approx(0, abs=0.03)
+    assert np.cov(normals**2) == pytest.approx(2 * np.eye(len(normals)), abs=0.2)
+
+
+@needs_fast
+def test_the_error_of_a_watch_is_measured_well_within_the_prices_own_noise():
+    note = paying(f"100 if all(92 < A < 110 {WATCH}) else 0")
+    valuation = payoffdsl.price(note, market(), greeks="none")
+    assert valuation.step_error["price"].stderr < valuation.price.stderr
+
+
+def test_an_error_in_doubt_is_measured_again_on_more_paths(monkeypatch):
+    check = Pricing(stepped(), SAMPLING, "none").step_error
+    for size, counts in ((1.4, [64]), (1.6, [64, 384]), (3.4, [64, 384]), (3.6, [64])):
+        asked = []
+
+        def on(paths, asked=asked, size=size):
+            asked.append(paths)
+            return {"price": figure(size, 1)}
+
+        monkeypatch.setattr(check, "_on", on)
+        check.measured(16, {"price": figure(10)})
+        assert asked == counts
+
+
+@pytest.mark.parametrize(
+    ("changes", "steps"),
+    [({}, 36), ({"kappa": 10}, 72), ({"xi": 2}, 72), ({"kappa": 100}, 216)],
+)
+def test_hestons_steps_follow_its_variance(changes, steps):
+    heston = {"heston": HESTON["heston"] | changes}
+    assert len(bind(paying("A"), market(A=heston), None).compilation.simulation.steps) == steps
+
+
+@pytest.mark.parametrize(("vol", "steps"), [(0.4, 16), (0.5, 32), (2, 64)])
+def test_a_watchs_steps_follow_the_vol(vol, steps):
+    note = paying(f"100 if all(90 < A < 110 {WATCH}) else 0")
+    assert len(bind(note, market(A={"vol": vol}), None).compilation.simulation.steps) == steps
+
+
+GREEKS = {"price": 40, "delta.A": -200, "delta.B": 400, "vega.A": -30, "vega.B": 900}
 
 
 @pytest.mark.parametrize(
@@ -91,11 +144,18 @@ GREEKS = {"delta.A": -200, "delta.B": 400, "vega.A": -30, "vega.B": 900}
         (note, "price", 900, 0.2),
         (note, "price", 1500, 0.3),
         (option, "delta.A", -200, 2),
-        (option, "vega.A", -30, 0.3),
-        (option, "gamma.A", 3, 0.01 * (3 + 200 / 100)),
-        (option, "gamma.A/B", -3, 0.01 * (3 + 400 / 50)),
-        (option, "vanna.A", 0.1, 0.01 * (0.1 + 30 / 100)),
-        (option, "volga.A", 10, 0.01 * (10 + 30)),
+        (option, "vega.A", -300, 3),
+        (option, "gamma.A", 3, 0.03),
+        # Near zero: what would change the price by its own allowance, 0.1, over a usual move.
+        (option, "delta.B", 0, 0.1 / 5),
+        (option, "vega.A", 0, 0.1 / 0.05),
+        (option, "rho.USD", 0, 0.1 / 0.01),
+        (option, "hull_white.USD.sigma", 0, 0.1 / 0.01),
+        (option, "lmm.USD.vol", 0, 0.1 / 0.05),
+        (option, "gamma.A", 0, 0.1 / (10**2 / 2)),
+        (option, "gamma.A/B", 0, 0.1 / (10 * 5)),
+        (option, "vanna.B", 0, 0.1 / (5 * 0.05)),
+        (option, "volga.A", 0, 0.1 / (0.05**2 / 2)),
         (option, "price", 0, 1e-9),
     ],
 )
@@ -116,9 +176,13 @@ def test_an_error_must_pass_the_error_bar_and_its_own_noise(error_bar, noise, is
 
 
 def test_theta_is_allowed_five_percent():
-    assert not list(theta_warnings(figure(-2), None))
-    assert not list(theta_warnings(figure(-2), figure(0.099)))
-    (warning,) = theta_warnings(figure(-2), figure(0.101))
+    def warnings(value, **errors):
+        figures = {"price": figure(40), "theta": figure(value)}
+        return list(theta_warnings(option(), figures, {k: figure(x) for k, x in errors.items()}))
+
+    assert not warnings(-2) and not warnings(-2, theta=0.099)
+    assert not warnings(0, theta=0.0033) and warnings(0, theta=0.0034)
+    (warning,) = warnings(-2, theta=0.101)
     assert warning.message == "time steps move theta by about +0.1" + UNCOVERED
 
 
@@ -132,5 +196,5 @@ def test_the_warnings_give_each_size_its_cause_and_three_times_the_steps():
     assert of_steps.message == "time steps move " + sizes + UNCOVERED
     steps_a_year = len(stepped().compilation.simulation.steps) * 365 / 182
     assert of_steps.hint.endswith(f"--steps {math.ceil(3 * steps_a_year)}")
-    (of_bumps,) = warnings_of(option(), {"gamma.A": 0.25}, {"gamma.A": -0.25})
+    (of_bumps,) = warnings_of(option(), {"price": 10, "gamma.A": 0.25}, {"gamma.A": -0.25})
     assert of_bumps.message == "bumps move " + whole

@@ -14,7 +14,7 @@ from payoffdsl.inputs.markets import data_of
 from payoffdsl.market.alone import setting_of_surface
 from payoffdsl.market.curves import Curves, Step
 from payoffdsl.models.local_stochastic import _fine_enough, _needs, _thinned
-from payoffdsl.models.local_vol import LocalVol, _stretch_edges
+from payoffdsl.models.local_vol import _IF_WATCHED, LocalVol, _stretch_edges
 from payoffdsl.models.replay_points import FIRST_POINTS, chosen_points, finer_points, trial_normals
 from payoffdsl.models.transforms import Moment, Resolution
 
@@ -120,7 +120,7 @@ def test_a_decision_ends_a_stretch_if_it_has_room(day, is_edge):
 )
 def test_a_rougher_variance_gets_more_steps_and_a_higher_degree(kappa, feller_ratio, steps, degree):
     needs = _needs(kappa, 0.04, math.sqrt(feller_ratio * 2 * kappa * 0.04))
-    finer = _fine_enough(Stretch(0.2, 1.2, 1, 1, 3), needs, False)
+    finer = _fine_enough(Stretch(0.2, 1.2, 1, 1, 3), needs)
     assert (finer.steps, finer.degree) == (steps, degree)
 
 
@@ -136,7 +136,10 @@ def test_a_rougher_variance_gets_more_steps_and_a_higher_degree(kappa, feller_ra
     ],
 )
 def test_a_leverage_has_more_steps_early_and_under_a_watch(start, end, usual, is_watched, steps):
-    finer = _fine_enough(Stretch(start, end, usual, 1, 12), _needs(2, 0.04, 0.1), is_watched)
+    stretch = Stretch(start, end, usual, 1, 12)
+    if is_watched:
+        stretch = stretch.at_least(*_IF_WATCHED)
+    finer = _fine_enough(stretch, _needs(2, 0.04, 0.1))
     assert (finer.steps, finer.degree) == (steps, 12)
 
 

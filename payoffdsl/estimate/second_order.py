@@ -39,7 +39,9 @@ _REACH = 3  # standard deviations; a barrier further off bends the price more ge
 _MOST_VOL_BUMP = 0.005  # half a vol point: the 4% of the room below, at a vol of 12.5%
 _BUMPS_IN_THE_ROOM = 25  # vega bends over the room that vols have to fall, so a bump is 4% of it
 _LEAST_ROOM = 1e-4  # with less room than a hundredth of a vol point, volga would be all noise
-_WIDER_WITH_RIGHTS = 6  # exercise rules are fitted again, and their noise must not swamp the bump
+# Where exercise rules are fitted again, their noise must not swamp the bump. So it is wider by:
+_WIDER_IN_VOL = 6
+_WIDER_IN_SPOT = 2  # more would bias gamma by over 1%
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,8 @@ def _spot_bump(bound: Bound, model: Diffusion) -> Bump:
     spot = math.exp(math.log(bound.inputs[model.asset.spot]))  # as the model rounds it
     limits, room = _limits_and_room(bound, model)
     fraction = min([_MOST_SPOT_BUMP, *limits])
+    if model.depends_on_spot and bound.compilation.policy.decisions:
+        fraction *= _WIDER_IN_SPOT
     if fraction < min(room.values()) / 2:
         return Bump("spot", name, spot * fraction)
     side = max(room, key=room.__getitem__)
@@ -120,7 +124,7 @@ def bumps(bound: Bound) -> list[Bump]:
         if room > _LEAST_ROOM:
             size = min(_MOST_VOL_BUMP, room / _BUMPS_IN_THE_ROOM)
             if bound.compilation.policy.decisions:
-                size *= _WIDER_WITH_RIGHTS
+                size *= _WIDER_IN_VOL
             moves.append(Bump("vol", name, size))
     return moves
 

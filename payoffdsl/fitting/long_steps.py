@@ -31,6 +31,7 @@ _DEGREES_PER_DOUBLING = 3  # of the steps, so that the maps' error falls along w
 _MISFIT = 3e-4  # of a map, in deviations; less takes higher degrees, and so slower paths
 _STEPS_PER_BEND = 7  # the step error falls with its square, and a path's time rises with it
 _MOST_STEPS = 32  # in one stretch; what error is left then is measured and told
+_SPARE = 0.05  # of a long step, so that a quarter with a day more does not get a further one
 _ROUNDING = 1e-9  # keeps a whole number of steps from being rounded up to the next
 
 
@@ -46,6 +47,12 @@ class Stretch(NamedTuple):
     @property
     def step_years(self) -> float:
         return (self.end - self.start) / self.steps
+
+    def at_least(self, steps_a_year: float, steps_by_then: float) -> Stretch:
+        """With that many steps a year, or as many as would take `steps_by_then` from today."""
+        per_year = min(steps_a_year, steps_by_then / self.end)
+        least = math.ceil((self.end - self.start) * per_year - _SPARE)
+        return self._replace(steps=max(self.steps, least))
 
     def refined(self, factor: float) -> Stretch:
         """The same stretch with `factor` times the steps. Its degree never falls."""

@@ -80,6 +80,10 @@ class Diffusion(ABC):
     def usual_vol(self, known: Known) -> float:
         """Its volatility, roughly, for choosing bumps and how far to sample."""
 
+    def steps_needed(self, known: Known) -> int:
+        """A year, for these quotes. It is never below `steps_per_year`."""
+        return self.steps_per_year
+
     def at_the_money_vol(self, step: Step) -> Node:
         """Its forward vol over the step, as seen today, for a quanto that it is the pair of."""
         message = f"a quanto cannot take its FX vol from {self.title}"

@@ -7,6 +7,7 @@ gap in years times the most steps a year that anything demands there, rounded up
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -24,8 +25,9 @@ _WEEKLY = 52
 _STEPS_IN_A_WATCH = 16
 # Many short watches divide this number among them, to keep the kernel small.
 _STEPS_IN_ALL_WATCHES = 512
-# Times as many steps where the vol is random, since a bridge takes it as nearly constant.
-_STOCHASTIC_WATCH = 4
+# Times as many steps, at most. A random vol needs them, since a bridge takes it as nearly constant.
+_FINEST_WATCH = 4
+_WEEKLY_UP_TO = 0.4  # the highest vol for which weekly steps will do
 # Of a step. A gap that is longer by only this much, as a quarter of 92 days is, gets no extra one.
 _OVERRUN = 0.05
 
@@ -38,10 +40,18 @@ class Demand(NamedTuple):
     per_year: float
 
 
+def watch_fineness(vol: float, is_vol_random: bool) -> int:
+    """How many times the usual steps a watch takes, so that none holds too much variance."""
+    if is_vol_random:
+        return _FINEST_WATCH
+    return min(max(math.ceil((vol / _WEEKLY_UP_TO) ** 2), 1), _FINEST_WATCH)
+
+
 def watch_demands(
-    watches: Sequence[Node], curves: Curves, is_exact: bool, is_vol_random: bool, steps: int | None
+    watches: Sequence[Node], curves: Curves, is_exact: bool, more: int, steps: int | None
 ) -> list[Demand]:
-    """The steps that each watched period needs. `steps` is the user's choice a year, if any.
+    """The steps that each watched period needs. `steps` is the user's choice a year, if any,
+    and `more` is from `watch_fineness`.
 
     A bridge gives one extreme of one level exactly. Two in one step are only joined roughly, so a
     short watch gets enough steps that no path can cross its whole corridor in one of them.
@@ -49,7 +59,6 @@ def watch_demands(
     periods = {Step(*map(curves.time, node.value[:2])) for node in watches}
     if is_exact:
         return [Demand(*period, steps or _MONTHLY) for period in periods]
-    more = _STOCHASTIC_WATCH if is_vol_random else 1
     fewest = min(_STEPS_IN_A_WATCH, _STEPS_IN_ALL_WATCHES / len(periods))
     fineness = steps / _WEEKLY if steps else more
     return [Demand(*period, max(_WEEKLY, fewest / period.years) * fineness) for period in periods]

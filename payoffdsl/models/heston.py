@@ -44,6 +44,10 @@ _RATIO_RANGE = (-6, 1e3)  # holds β/γ for every dispersion that those polynomi
 _RATIO_TOLERANCE = 1e-14  # near the precision of a float, since the fit divides by small ψ
 _LEAST_XI = 1e-4  # the scheme divides by xi, and a mixing may be 0
 _LEAST_SPEED = 1e-4  # it divides by kappa too, which another numeraire can take to 0
+# With no more than these in a step, vanillas are within about a quarter of a percent.
+_REVERSION_IN_A_STEP = 0.17  # kappa Δt
+_DISPERSION_IN_A_STEP = 1.5  # xi² Δt / v
+_MOST_TIMES_THE_STEPS = 6  # what error is left then is measured and told
 _VARIANCE_WEIGHT = 0.8  # for Sobol coordinates, the variance matters a little less than the spot
 _LEAST_REST = 1e-3  # below it, rho is taken to be ±1
 _STATE_FLOOR = 1e-4  # exercise rules take the log of the vol, which may be 0
@@ -185,6 +189,13 @@ class HestonModel(Diffusion):
 
     def drivers(self) -> list[Driver]:
         return self.variance.drivers
+
+    def steps_needed(self, known: Known) -> int:
+        """More where the variance reverts within a few steps, or can reach zero within one."""
+        v0, kappa, theta, xi, _ = (known.inputs[x] for x in HestonSpec(self.asset.name).parameters)
+        needed = max(kappa / _REVERSION_IN_A_STEP, xi * xi / max(v0, theta) / _DISPERSION_IN_A_STEP)
+        multiple = min(max(math.ceil(needed / self.steps_per_year), 1), _MOST_TIMES_THE_STEPS)
+        return self.steps_per_year * multiple
 
     def at_the_money_vol(self, step: Step) -> Node:
         """The root of the mean variance, which is a little above the implied vol."""

@@ -61,8 +61,6 @@ _MILD = _Needs(first_steps=4, steps_a_year=8, steps_by_then=24, degree=10)
 _ROUGH = _Needs(first_steps=5, steps_a_year=24, steps_by_then=36, degree=14)
 _VERY_ROUGH = _Needs(first_steps=5, steps_a_year=32, steps_by_then=48, degree=17)
 _LEAST_KAPPA = 0.5  # in that ratio: slower reversion hardly shows within a note's life
-_STEPS_IF_WATCHED = 16  # a year: a barrier between closes feels the leverage within a long step
-_SPARE = 0.05  # of a long step, so that a quarter with a day more does not get a further one
 _MOST_TIME_STEPS = 4  # of the particles, in one long step; more would slow the fit
 _BUMP = 1e-5  # of a variance's parameter: more would show curvature, and less would show rounding
 _POOR_FIT = 0.0015  # in vol; a leverage that can meet its surface misses by less than 0.001
@@ -90,16 +88,11 @@ def _needs(kappa: float, theta: float, xi: float) -> _Needs:
     return _ROUGH if roughness < _ROUGH_BELOW else _VERY_ROUGH
 
 
-def _fine_enough(stretch: Stretch, needs: _Needs, is_watched: bool) -> Stretch:
+def _fine_enough(stretch: Stretch, needs: _Needs) -> Stretch:
     """The local vol's stretch, with at least the steps and the degree that a leverage needs."""
-    early = max(needs.steps_a_year, _STEPS_IF_WATCHED) if is_watched else needs.steps_a_year
-    per_year = min(early, needs.steps_by_then / stretch.end)
-    least = math.ceil((stretch.end - stretch.start) * per_year - _SPARE)
-    if stretch.start == 0:
-        least = max(least, needs.first_steps)
-    return stretch._replace(
-        steps=max(stretch.steps, least), degree=max(stretch.degree, needs.degree)
-    )
+    stretch = stretch.at_least(needs.steps_a_year, needs.steps_by_then)
+    steps = max(stretch.steps, needs.first_steps) if stretch.start == 0 else stretch.steps
+    return stretch._replace(steps=steps, degree=max(stretch.degree, needs.degree))
 
 
 def _thinned(ends: Sequence[float]) -> list[float]:
@@ -187,7 +180,6 @@ class _LeveragedTransform(LocalVolTransform):
     slack = 4.0  # its tracks bend at different positions, so their misses average out
 
     def __init__(self, model: LocalStochasticVol, resolution: Resolution, facts: Facts) -> None:
-        self._is_watched = resolution.is_watched  # before the base class asks for the plan
         super().__init__(model, resolution, facts)
         self._overrun = functools.cache(self._overrun_of)
         self._sampler = resolution.sampler
@@ -197,7 +189,7 @@ class _LeveragedTransform(LocalVolTransform):
         _, kappa, theta, xi, _, mixing = (float(inputs[key]) for key in self.asset.stochastic)
         needs = _needs(kappa, theta, xi * mixing)
         stretches = super().plan(known)
-        return tuple(_fine_enough(stretch, needs, self._is_watched) for stretch in stretches)
+        return tuple(_fine_enough(stretch, needs) for stretch in stretches)
 
     def sharing_maps(self, stretches: tuple[Stretch, ...]) -> tuple[Stretch, ...]:
         by_long_step = [stretch for stretch in stretches for _ in range(stretch.steps)]

@@ -43,6 +43,9 @@ _HIGHEST_FLOOR = 0.8
 # each stretch costs compile time and a step map on every path.
 _SHORTEST_STRETCH = 45  # days
 _SHORTEST_PART = 3  # one in this many, of the time from today to the decision
+# Long steps a year, and from today to any time. A barrier between closes feels the local vol within
+# a long step: at half as many, a one-touch is off by 8bp.
+_IF_WATCHED = (16, 24)
 
 
 class LocalVol(Diffusion):
@@ -172,6 +175,7 @@ class LocalVolTransform(AssetTransform):
     def __init__(self, model: LocalVol, resolution: Resolution, facts: Facts) -> None:
         super().__init__(model.cash, resolution)
         self.model = model
+        self._is_watched = resolution.is_watched
         days = _stretch_edges(model.times, resolution)
         self._ends = tuple(time / YEAR for time in days[1:])
         usual = facts.ask((model.surface, self._ends), self.plan)
@@ -194,7 +198,10 @@ class LocalVolTransform(AssetTransform):
 
     def plan(self, known: Known) -> tuple[Stretch, ...]:
         """The usual stretches. A ladder or a bump keeps its market's, and so keeps its kernel."""
-        return long_steps.plan(self.model.fit(known.root), self._ends, self.model.measure)
+        stretches = long_steps.plan(self.model.fit(known.root), self._ends, self.model.measure)
+        if self._is_watched:
+            return tuple(stretch.at_least(*_IF_WATCHED) for stretch in stretches)
+        return stretches
 
     def sharing_maps(self, stretches: tuple[Stretch, ...]) -> tuple[Stretch, ...]:
         """The runs of long steps that can use the same maps. Here, those of a stretch can."""

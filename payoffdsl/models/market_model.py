@@ -4,7 +4,7 @@ Period i is τ_i years long. Its forward plus the shift is F_i, and money grows 
 τ_i (F_i + rest_i), where rest_i = 1/τ_i − shift. As in Jamshidian (1997),
 
     d log F_i = vol_i Σ_{j ≤ i} ρ_ij vol_j size_j alive_j dt − vol_i²/2 dt + vol_i factors_i · dW
-    size_j    = F_j / (F_j + rest_j),    ρ_ij = exp(−decay × the years between their resets)
+    size_j    = F_j / (F_j + rest_j),    ρ_ij ≈ exp(−decay × the years between their resets)
 
 where size_j is how far the log of period j's growth moves with log F_j.
 
@@ -42,10 +42,15 @@ from payoffdsl.models.grid import between
 from payoffdsl.models.interpolants import Interpolant
 from payoffdsl.models.levels import Track
 from payoffdsl.models.rate_model import RateModel
-from payoffdsl.models.rate_uses import RateUses
+from payoffdsl.models.rate_uses import ANCHORS_A_YEAR, RateUses
 
 _BUMP = 1e-5  # of the decay, for the factors' slopes: between rounding error and curvature
 _MOST_REPLAYED = 2500  # steps of single forwards; past it, the search is cheaper than the ray
+# Of a forward's log, up to the horizon. With more, rates explode along the ray faster than an
+# interpolant can follow, and a long caplet is off by over half a percent.
+_MOST_VARIANCE_ON_RAY = 1.0
+_VARIANCE_IN_A_STEP = 0.03  # a quarter's at a vol of 35%; less is closer, and slower in proportion
+_MOST_ANCHORS_A_YEAR = 12  # what error is left then is measured and told
 _POOR_FACTORS = 0.1  # a larger miss of any correlation draws a warning
 _LEAST_FORWARD = 1e-6  # with its shift, for its log to be taken
 _SECOND_FACTOR_WEIGHT = 0.5  # for Sobol coordinates; later factors fall off as 1/k
@@ -72,6 +77,17 @@ def _spec_of(currency: str, curves: Curves) -> MarketModelSpec:
     spec = curves.setting.rate_spec(currency)
     assert isinstance(spec, MarketModelSpec)
     return spec
+
+
+def _highest_vol(spec: MarketModelSpec, known: Known) -> float:
+    """Before any move, so that a ladder or a bump keeps its market's steps."""
+    return max(float(known.root.inputs[key]) for key in spec.vol.quotes)
+
+
+def _anchors_needed(spec: MarketModelSpec, known: Known) -> int:
+    """A year. The error of a step in the drift grows with the variance over it."""
+    needed = int(_highest_vol(spec, known) ** 2 / _VARIANCE_IN_A_STEP)
+    return min(max(needed, ANCHORS_A_YEAR), _MOST_ANCHORS_A_YEAR)
 
 
 def _fraction(period: Step, start: float, end: float) -> float:
@@ -104,7 +120,9 @@ class MarketModel(RateModel):
         forward_steps = sum(len(periods) - self._period_at(time) for time in anchors)
         limits.FORWARD_STEPS.check(forward_steps)
         self._factor_count = self._count_factors(facts)
-        self.drivers = [Driver(currency, graph.one, on_ray and forward_steps <= _MOST_REPLAYED)]
+        if on_ray:  # asked once, so that a finer simulation has the same ray
+            on_ray = facts.ask((currency, "ray"), functools.partial(self._suits_ray, forward_steps))
+        self.drivers = [Driver(currency, graph.one, on_ray)]
         for k in range(1, self._factor_count):
             self.drivers.append(Driver(currency, graph.zero, weight=_SECOND_FACTOR_WEIGHT / k))
         self._vols = [curves.linear(self.spec.vol, period.start) for period in periods]
@@ -126,10 +144,12 @@ class MarketModel(RateModel):
     def for_product(
         cls, currency: str, curves: Curves, uses: RateUses, facts: Facts
     ) -> MarketModel:
-        months = _spec_of(currency, curves).months
+        spec = _spec_of(currency, curves)
+        months = spec.months
         horizon = uses.resolution.horizon
         passed = [time for time in reset_times(months, curves, horizon) if time < horizon]
-        anchors = uses.anchors([*passed, horizon])
+        needed = facts.ask((currency, "anchors"), functools.partial(_anchors_needed, spec))
+        anchors = uses.anchors([*passed, horizon], needed)
         # The forwards must reach to the end of every rate that is worked out at an anchor.
         last_anchor = next(time for time in anchors if time >= max(uses.read, default=0))
         last_fixing = curves.setting.date + datetime.timedelta(last_anchor)
@@ -139,6 +159,10 @@ class MarketModel(RateModel):
         # What a share earns would bend its level along the ray.
         on_ray = bool(uses.read) and not uses.assets
         return cls(currency, curves, anchors, facts, on_ray, resets)
+
+    def _suits_ray(self, forward_steps: int, known: Known) -> bool:
+        variance = _highest_vol(self.spec, known) ** 2 * self.anchors[-1] / YEAR
+        return forward_steps <= _MOST_REPLAYED and variance <= _MOST_VARIANCE_ON_RAY
 
     def _count_factors(self, facts: Facts) -> int:
         if self.spec.factors:
@@ -202,16 +226,16 @@ class MarketModel(RateModel):
     ) -> list[Node]:
         """Every F after one step. Their `logs` are stepped in place.
 
-        `earlier` carries the drift's sum over j < i from one forward to the next. If the market
-        fixes the factors, ρ_ij is factors_i · factors_j, and there is one sum for each factor.
-        Otherwise the factors only stand for the true ρ_ij, and one sum decays from reset to reset.
+        `earlier` carries the drift's sum over j < i from one forward to the next, with one sum
+        for each factor. ρ_ij must be factors_i · factors_j, as it is in the noise: with the true
+        one in its place, bonds would not be martingales.
         """
         graph = self.graph
         motions = zip(self.motions[step.start], self.motions[step.end], strict=True)
         moves = [late - early for early, late in motions]
         push = self.pushes[step.end] - self.pushes[step.start]
         middle = (step.start + step.end) / 2
-        earlier = [graph.zero] * (self._factor_count if self.spec.factors else 1)
+        earlier = [graph.zero] * self._factor_count
         after = list(before)
         for i in range(self._period_at(step.start), len(logs)):
             vol = self._vols[i]
@@ -222,15 +246,12 @@ class MarketModel(RateModel):
             if u is not None:
                 noise += vol * loadings[0] * push * (u - self.ray.position)
             size = self._size(i, before[i])
-            pull = graph.dot(loadings, earlier) if self.spec.factors else earlier[0]
+            pull = graph.dot(loadings, earlier)
             logs[i] += noise + (pull + size * (vol * ((1 + alive) / 2))) * (vol * step.years)
             after[i] = logs[i].exp()
             term = (size + self._size(i, after[i])) * (vol * (alive / 2))
-            if self.spec.factors:
-                sums = zip(earlier, loadings, strict=True)
-                earlier = [total + term * loading for total, loading in sums]
-            else:
-                earlier = [(earlier[0] + term) * (self.decay * -period.years).exp()]
+            sums = zip(earlier, loadings, strict=True)
+            earlier = [total + term * loading for total, loading in sums]
         return after
 
     def _change(self, forwards: Sequence[Node], i: int) -> Node:

@@ -18,7 +18,7 @@ from payoffdsl.market.records import Asset
 from payoffdsl.models.grid import between
 from payoffdsl.models.transforms import Resolution
 
-_ANCHORS_A_YEAR = 3  # the error of the bridges, against the cost of working out the bonds
+ANCHORS_A_YEAR = 3  # the error of the bridges, against the cost of working out the bonds
 _STEPS_TO_AN_ANCHOR = 4  # `--steps` asks for one anchor to this many steps
 _OVERRUN = 0.05  # of a gap between anchors: a leap year takes no more anchors than another
 # The product's own dates become anchors while they number no more than this many for each anchor
@@ -55,9 +55,12 @@ class RateUses:
         assets = (x for x in setting.assets if (x.currency or setting.currency) == currency)
         return RateUses(rates, read, choices, tuple(assets), resolution)
 
-    def anchors(self, edges: Sequence[float]) -> list[float]:
-        """Whole days from today to the last of the `edges`, which are all among them."""
-        per_year = max(_ANCHORS_A_YEAR, (self.resolution.steps or 0) / _STEPS_TO_AN_ANCHOR)
+    def anchors(self, edges: Sequence[float], least: int = ANCHORS_A_YEAR) -> list[float]:
+        """Whole days from today to the last of the `edges`, which are all among them.
+
+        There are at `least` so many a year.
+        """
+        per_year = max(least, (self.resolution.steps or 0) / _STEPS_TO_AN_ANCHOR)
 
         def parts(gap: Step) -> int:
             return max(math.ceil(gap.years * per_year - _OVERRUN), 1)

@@ -120,7 +120,7 @@ class Simulation:
         if coarser:
             self.steps = self._planner.finer_steps(read, self.transforms.values(), coarser.steps)
         else:
-            self.steps = self._planner.steps(read, self.transforms.values())
+            self.steps = self._planner.steps(read, self.transforms.values(), facts)
         self._steps_until = {step.end: count for count, step in enumerate(self.steps, 1)} | {0.0: 0}
         self.position = graph.leaf(Op.NORMAL, len(self.steps) * self.width)
         self.ray: Ray = self._ray(read, needed, coarser)

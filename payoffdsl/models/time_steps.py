@@ -11,6 +11,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from payoffdsl.base import limits
+from payoffdsl.graph.facts import Facts
+from payoffdsl.graph.known import Known
 from payoffdsl.graph.nodes import Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import moving_levels
@@ -87,19 +89,32 @@ class StepPlanner:
             years = self.resolution.horizon / YEAR
             limits.PATH_NUMBERS.check((self.resolution.steps or 0) * years * self.width)
 
-    def steps(self, read: set[float], transforms: Iterable[AssetTransform]) -> list[Step]:
+    def _steps_needed(self, known: Known) -> tuple[int, int]:
+        """The steps a year that the assets need, and how many times the usual ones a watch does.
+
+        A ladder or a bump keeps its market's, and so keeps its kernel.
+        """
+        models = self.models.values()
+        for_assets = max((model.steps_needed(known.root) for model in models), default=0)
+        if self._are_watches_exact:
+            return for_assets, 1
+        vol = max(model.asset.spec.lowest_vol(known.root.inputs) for model in models)
+        return for_assets, grid.watch_fineness(vol, is_vol_random=for_assets > 0)
+
+    def steps(
+        self, read: set[float], transforms: Iterable[AssetTransform], facts: Facts
+    ) -> list[Step]:
         """The usual grid. The user's steps a year replace those of whatever takes steps at all."""
         chosen = self.resolution.steps
-        for_assets = max((model.steps_per_year for model in self.models.values()), default=0)
+        for_assets, fineness = facts.ask(("steps", self._are_watches_exact), self._steps_needed)
         demands = [
             Demand(0, self.resolution.horizon, chosen or model.steps_per_year)
             for model in self.rates
             if model.steps_per_year
         ]
         if self.watches:
-            is_vol_random = for_assets > 0
             demands += grid.watch_demands(
-                self.watches, self.curves, self._are_watches_exact, is_vol_random, chosen
+                self.watches, self.curves, self._are_watches_exact, fineness, chosen
             )
         if for_assets and chosen:
             for_assets = chosen
