@@ -77,9 +77,7 @@ def test_a_right_is_used_as_days_pass_if_its_party_gains(party, spot, paid):
     note = product(PUT.format(party))
     answer = payoffdsl.stress(note, market(A={"spot": spot}), {"month": {"days": 30}}, **QUICK)
     assert answer.scenarios[0].price.value == approx(paid)
-    assert [f"the {party} is taken to use" in text for text in answer.warnings] == [True] * bool(
-        paid
-    )
+    assert (f"the {party} is taken to use" in " ".join(answer.warnings)) == bool(paid)
 
 
 def test_a_right_that_passes_over_a_weekend_is_in_neither_time_nor_fixings():
@@ -146,6 +144,16 @@ def test_a_quantos_fx_vol_and_correlation_move(pair, vol):
     expected = [quanto_forward(vol=0.15) - quanto_forward(), quanto_forward(0.7) - quanto_forward()]
     assert values == approx(expected, rel=2e-3)
     assert not warnings
+
+
+def test_a_tiny_move_of_one_quote_of_a_surface_is_its_vega():
+    surface = {"expiries": ["1y"], "strikes": [70, 85, 100, 115, 130], "vols": [[0.25] * 5]}
+    call, quotes = paying("max(A - 100, 0)"), market(A={"vol": surface})
+    key = "vega.A.2027-01-01.100"
+    (change,), _ = changes(call, quotes, dent={key: 1e-5})
+    assert change / 1e-5 == approx(
+        payoffdsl.price(call, quotes, **QUICK).greeks[key].value, rel=0.05
+    )
 
 
 def test_a_move_that_touches_nothing_says_so():

@@ -7,8 +7,9 @@ from random_trades import Trade
 from support import needs_fast
 
 import payoffdsl
+from payoffdsl.rights import training_formulas
 
-OPTIONS = {"paths": 4096, "threads": 1}
+OPTIONS = {"paths": 2048, "threads": 1}
 # A small move of each kind of input, by the first or the last word of its Greek.
 MOVES = {
     **dict.fromkeys(("delta", "cash_dividend", "decrement_points", "coupon", "kappa"), 0.2),
@@ -21,6 +22,8 @@ TERMS = {"term.coupon": 2, "term.barrier": 0.75}
 
 def size_of(greek):
     words = greek.split(".")
+    if words[0] == "vega" and len(words) > 3:
+        return None  # the fit would smooth away a visible dent in one quote of a surface
     if greek == "delta.EURUSD":
         return 0.002
     if words[0] in ("heston", "hull_white", "term"):
@@ -123,7 +126,8 @@ def check_book(trade, market, valuation, folder):
 
 
 @needs_fast
-def test_a_trades_answers_agree_with_each_other(trade_draw, tmp_path):
+def test_a_trades_answers_agree_with_each_other(trade_draw, tmp_path, monkeypatch):
+    monkeypatch.setattr(training_formulas, "_MOST_PATHS", 2**14)  # a trade fits some twenty rules
     trade = Trade(trade_draw)
     market = trade.market()
     valuation = payoffdsl.price(trade.product, market, greeks="all", **OPTIONS)

@@ -1,6 +1,7 @@
 """Every rule by which a market is shifted, aged, or blended with another, worked by hand."""
 
 import math
+from dataclasses import replace
 from datetime import date
 from fractions import Fraction
 
@@ -52,7 +53,8 @@ def moved_for(data, names, axis, value, observed):
     """As it moves for a product on those underlyings, whose other closes today are strikes."""
     if moves.kind_of(axis) == "days":
         return aged(data, value)
-    setting = setting_for(whole(), tree_of(paying("1", ", ".join(names))))[0]
+    as_read = replace(data, correlations={}, default_correlation=0)
+    setting = setting_for(as_read, tree_of(paying("1", ", ".join(names))))[0]
     return moves.shifted(data, setting, axis, value, set(names) - set(observed))
 
 
@@ -187,10 +189,10 @@ def test_a_market_remembers_its_quotes_before_every_move(data):
     moved = data
     for axis, value in (("correlation", 0.1), ("spot", 2), ("correlation", 0.1), ("days", 30)):
         moved = moved_for(moved, NAMES, axis, value, ())
-    assert (moved.unmoved["delta.A"], moved.unmoved["correlation.H/A"]) == (100, -0.2)
+    assert (moved.unmoved["delta.A"], moved.unmoved["correlation.H/A"]) == (99, -0.2)  # ex-dividend
     assert moved.unmoved["vega.L.2027-01-31.90"] == 0.22
-    assert unmoved({"delta.A": 200, "term.x": 1}, moved).inputs == {"delta.A": 100, "term.x": 1}
-    assert unmoved({"delta.A": 100}, moved) is None
+    assert unmoved({"delta.A": 200, "term.x": 1}, moved).inputs == {"delta.A": 99, "term.x": 1}
+    assert unmoved({"delta.A": 99}, moved) is None
     assert unmoved({"delta.A": 200}, data) is None
 
 

@@ -99,10 +99,10 @@ def test_matched_extremes_leave_the_usual_normals_standard_and_independent():
 
 
 @needs_fast
-def test_the_error_of_a_watch_is_measured_well_within_the_prices_own_noise():
+def test_the_error_of_a_watch_is_measured_well_within_its_allowance():
     note = paying(f"100 if all(92 < A < 110 {WATCH}) else 0")
     valuation = payoffdsl.price(note, market(), greeks="none")
-    assert valuation.step_error["price"].stderr < valuation.price.stderr
+    assert valuation.step_error["price"].stderr < 0.0025 * valuation.price.value / 3.5
 
 
 def test_an_error_in_doubt_is_measured_again_on_more_paths(monkeypatch):

@@ -58,7 +58,8 @@ class TrainingValues:
         """A choice that has no rule yet keeps the product alive, or else is made at random."""
         if (to_go_on := self.formulas.decisions[index].right.to_go_on) is not None:
             return to_go_on
-        return np.random.default_rng([SEED, index]).random(len(self._eagerness)) < self._eagerness
+        generator = np.random.default_rng([SEED, 1 + index])  # [SEED, 0] is `_eagerness`'s stream
+        return generator.random(len(self._eagerness)) < self._eagerness
 
     def values(self, nodes: Sequence[Node], index: int, choice: bool = False) -> list[Array]:
         """Each node on the paths and then the nudged ones, with `choice` made at decision `index`.
