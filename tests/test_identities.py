@@ -17,7 +17,8 @@ MOVES = {
     **dict.fromkeys(("rho", "dividend", "sigma", "v0", "theta"), 0.001),
     **dict.fromkeys(("correlation", "xi", "mixing", "a", "decay"), 0.02),
 }
-TERMS = {"term.coupon": 2, "term.barrier": 0.75}
+# These are set to a value, and not shifted.
+VALUES = {"term.coupon": 2, "term.barrier": 0.75, "mixing.A": 0.7, "mixing.B": 0.7}
 
 
 def size_of(greek):
@@ -48,7 +49,7 @@ def check_greeks(checks, trade, market, valuation, has_rights):
     movable = [key for key in greeks if key != "theta" and size_of(key) and greeks[key].value]
     for key in trade.generator.sample(movable, min(len(movable), 3)):
         size = size_of(key)
-        base = TERMS.get(key, 0)
+        base = VALUES.get(key, 0)
         scenarios = {"up": {key: base + size}, "down": {key: base - size}}
         up, down = payoffdsl.stress(trade.product, market, scenarios, **OPTIONS).scenarios
         expected = greeks[key].value * size
