@@ -6,7 +6,7 @@ import math
 import pytest
 import QuantLib as ql
 from pytest import approx
-from support import TODAY, assert_close, errors_of, market, needs_fast, paying, product
+from support import TODAY, assert_close, black_call, errors_of, market, needs_fast, paying, product
 
 import payoffdsl
 from payoffdsl.analysis.strikes import strikes_on
@@ -99,6 +99,18 @@ def test_many_rights_are_weighed_on_some_dates_and_that_is_said():
 
 
 DAILY = "every 1 day after 2026-01-01 until 2026-01-15"
+
+
+@needs_fast
+def test_a_rule_is_fitted_on_the_eve_of_its_date_with_the_shares_far_apart():
+    note = product(
+        "on 2026-01-02:\n    if holder chooses:\n        pay 50\n        stop\n"
+        "on 2026-01-03:\n    pay 100 * min(spot / spot at 2025-06-02)",
+        "A, B",
+    )
+    closes = {"fixings": {name: {"2025-06-02": 100} for name in "AB"}}
+    valuation = payoffdsl.price(note, market(0, extra=closes, A={"spot": 50}, B={"spot": 120}))
+    assert_close(valuation.price, 50 + black_call(50, 50, 0.25 / 365**0.5), slack=0.005)
 
 
 def test_rates_fix_on_the_shifted_curve():

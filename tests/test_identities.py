@@ -43,8 +43,11 @@ class Checks:
             self.misses.append(f"{what}: {one:.6g} is not {other:.6g}, with errors {stderrs}")
 
 
-def check_greeks(checks, trade, market, valuation, has_rights):
+def check_greeks(checks, trade, market, valuation):
     """A small move changes the price by its Greek times the move."""
+    # A Greek holds an exercise rule, and a scenario fits it again. And a payment that is left to
+    # the search keeps its jumps, which so few paths cross that their error bar is unsound.
+    is_rough = "chooses" in trade.text or "R <" in trade.text
     greeks = valuation.greeks
     movable = [key for key in greeks if key != "theta" and size_of(key) and greeks[key].value]
     for key in trade.generator.sample(movable, min(len(movable), 3)):
@@ -54,8 +57,7 @@ def check_greeks(checks, trade, market, valuation, has_rights):
         up, down = payoffdsl.stress(trade.product, market, scenarios, **OPTIONS).scenarios
         expected = greeks[key].value * size
         stderrs = greeks[key].stderr * size, (up.change.stderr + down.change.stderr) / 2
-        # The Greek holds the exercise rule, and a scenario fits it again.
-        slack = 0.05 * abs(expected) + 2e-3 if has_rights else 0.01 * abs(expected) + 1e-4
+        slack = 0.05 * abs(expected) + 2e-3 if is_rough else 0.01 * abs(expected) + 1e-4
         checks.close(key, (up.change.value - down.change.value) / 2, expected, stderrs, slack)
 
 
@@ -133,7 +135,7 @@ def test_a_trades_answers_agree_with_each_other(trade_draw, tmp_path, monkeypatc
     market = trade.market()
     valuation = payoffdsl.price(trade.product, market, greeks="all", **OPTIONS)
     checks = Checks()
-    check_greeks(checks, trade, market, valuation, "chooses" in trade.text)
+    check_greeks(checks, trade, market, valuation)
     check_gamma(checks, trade, market, valuation)
     check_theta(checks, trade, market, valuation)
     check_scenario(checks, trade, market)

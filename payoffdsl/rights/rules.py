@@ -13,6 +13,7 @@ soft worst performance for k < 0, and a soft best for k > 0.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -35,6 +36,19 @@ def _bend(x: Any, knot: float) -> Any:
     """|x − knot|, with its corner rounded. Unlike a power, it is linear where paths are few."""
     rounding = 0.03 + 0.1 * knot * knot  # a squared width, of about half the way to the next knot
     return np.sqrt((x - knot) * (x - knot) + rounding)
+
+
+def _soft_extreme(moves: Sequence[Any], k: float) -> Any:
+    """log(Σ exp(k × move)) / k. Any shift can be taken out of it, so that `exp` does not overflow.
+
+    On the eve of a decision the moves are many spreads apart, and training's single precision
+    needs the extreme itself. The kernel's double precision does with the mean, which has no kink.
+    """
+    if isinstance(moves[0], np.ndarray):
+        shift = functools.reduce(np.maximum if k > 0 else np.minimum, moves)
+    else:
+        shift = sum(moves) * (1 / len(moves))
+    return shift + np.log(sum(np.exp((x - shift) * k) for x in moves)) * (1 / k)
 
 
 @dataclass(frozen=True)
@@ -72,9 +86,7 @@ class Basis:
         terms = list(standard)
         if self.levels > 1:
             moves = [(chosen[i] - starts[i]) * move_scale for i in range(self.levels)]
-            mean = sum(moves) * (1 / self.levels)  # taken out so that `exp` does not overflow
-            for k in _SHARPNESSES:
-                terms.append(mean + np.log(sum(np.exp((x - mean) * k) for x in moves)) * (1 / k))
+            terms += [_soft_extreme(moves, k) for k in _SHARPNESSES]
         gaps = [gap * gap_scale for gap in self._gaps(standard[: self.levels])]
         knots = _KNOTS_OF_A_LONE_GAP if len(gaps) == 1 else _KNOTS_OF_EACH_GAP
         terms += [_bend(gap, knot) for gap in gaps for knot in knots]
