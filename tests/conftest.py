@@ -78,6 +78,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_generate_tests(metafunc):
     is_long = metafunc.config.getoption("long")
-    for name, quick, long in (("draw", 12, 1000), ("trade_draw", 6, 500)):
+    # The quick trades are a run of eight that has no leverage, which takes a minute to go through.
+    for name, quick, long in (("draw", range(12), 1000), ("trade_draw", range(33, 41), 500)):
         if name in metafunc.fixturenames:
-            metafunc.parametrize(name, range(long if is_long else quick))
+            metafunc.parametrize(name, range(long) if is_long else quick)

@@ -279,6 +279,7 @@ def test_a_reading_past_the_last_expiry_is_warned_of_with_no_comparison():
     surface = {"expiries": ["3m"], "strikes": [80, 100, 120], "vols": [[0.2] * 3]}
     warnings = payoffdsl.price(paying("A * A"), market(A={"vol": surface}), paths=16).warnings
     assert any("A is read until 2027-01-01" in text for text in warnings)
+    assert changes(paying("A * A"), market(A={"vol": surface}), later={"days": 3})[1] == warnings
 
 
 def test_hestons_pair_paid_abroad_where_its_variance_stops_reverting():

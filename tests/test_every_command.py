@@ -83,7 +83,7 @@ def test_a_bundled_product_goes_through_every_command(name, tmp_path):
     dates = lowered(product).dates
     levels = {x: data_of(market).levels[x] for x in product.underlyings}
     history = tmp_path / "history.csv"
-    write_history(history, levels, market.date - datetime.timedelta(20), dates[-1])
+    write_history(history, levels, market.date - datetime.timedelta(3), dates[-1])
     run("replay", note, "--fixings", history)
     run("backtest", note, "--history", history, "--market", quotes)
 
@@ -124,4 +124,5 @@ def test_all_the_bundled_products_make_one_book(tmp_path):
         payoffdsl.pnl(book, today, tomorrow, **options),
     ):
         assert [trade.error for trade in result.trades if hasattr(trade, "error")] == []
-        assert all(name in str(result) for name in library.names())
+        assert [trade.id for trade in result.trades] == library.names()
+        assert "digital" in str(result) and "digital" in result.to_csv()

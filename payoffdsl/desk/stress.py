@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -123,6 +124,7 @@ def _shocked(
     revaluer = Revaluer(today, sampling, runs=len(scenarios) + 1)
     start = revaluer.worth(today)
     notes += today.warnings
+    told = set(map(_undated, today.warnings))
     revalued = {}
     for name, moves in scenarios.items():
         try:
@@ -133,7 +135,7 @@ def _shocked(
         except PayoffError as cause:
             raise PayoffError(_within(name, x) for x in cause.diagnostics) from None
         drawn = [*moved.warnings, *_far_terms(today, moves), *bound.warnings]
-        notes += [_within(name, x) for x in drawn if x not in today.warnings]
+        notes += [_within(name, x) for x in drawn if _undated(x) not in told]
         revalued[name] = _Revalued(price, price - start, effective)
     return revalued
 
@@ -145,6 +147,11 @@ def _far_terms(today: Bound, moves: Moves) -> Iterator[Diagnostic]:
         if before and value and value / before < _LEAST_OF_A_TERM:
             message = f"`{axis}` is set to {value:g}, from {before:g}"
             yield warning(message, hint="a term takes its new value, and not a change")
+
+
+def _undated(item: Diagnostic) -> Diagnostic:
+    """As days pass, quotes by tenor roll along. A warning about them is still the same one."""
+    return replace(item, message=re.sub(r"\d{4}-\d\d-\d\d", "", item.message))
 
 
 def _within(scenario: str, item: Diagnostic) -> Diagnostic:
