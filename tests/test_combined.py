@@ -307,3 +307,5 @@ def test_a_books_trades_have_their_own_baskets_and_share_their_correlations(tmp_
     assert len([text for text in book.warnings if "are kept for A+C" in text]) == 1
     pairs = [key for key in book.total.currencies["USD"].greeks if key.startswith("correlation")]
     assert pairs == ["correlation.A/B", "correlation.A/C", "correlation.B/C"]
+    assert "correlation.B/A" in book.trades[1].greeks
+    assert "B/A" not in book.to_csv()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -63,10 +63,18 @@ class Book(Answer):
     resumed: int  # trades taken from an earlier, unfinished run
     warnings: tuple[str, ...]
     _spots: dict[str, float] = field(repr=False, compare=False)
+    _risk_factors: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
+
+    def _as_in_totals(self, trade: PricedTrade | FailedTrade) -> PricedTrade | FailedTrade:
+        """With its Greeks named as the totals' are, so that each risk has one column."""
+        if isinstance(trade, FailedTrade):
+            return trade
+        greeks = {self._risk_factors.get(key, key): x for key, x in trade.greeks.items()}
+        return replace(trade, greeks=greeks)
 
     def _records(self) -> list[dict[str, Any]]:
         kind = "total" if self.total.complete else "incomplete total"
-        return [{"kind": "trade", **plain_data(trade)} for trade in self.trades] + [
+        return [{"kind": "trade", **plain_data(self._as_in_totals(x))} for x in self.trades] + [
             {"kind": kind, "currency": code, **plain_data(total)}
             for code, total in self.total.currencies.items()
         ]
@@ -187,6 +195,7 @@ def price_book(
         how_many = f"{len(missing)} of {len(ledger.rows)}"
         warnings.append(f"the totals are incomplete: {how_many} trades could not be priced")
     currencies = {code: _total(sums) for code, sums in totals.by_currency().items()}
+    keys = {key for trade in ledger.done for key in trade.greeks}
     return Book(
         ledger.rows,
         Total(not missing, missing, currencies),
@@ -196,4 +205,5 @@ def price_book(
         ledger.resumed,
         tuple(warnings),
         {name: float(spot) for name, spot in data.spots.items()},
+        {key: _risk_factor(key, data) for key in keys},
     )
