@@ -309,3 +309,12 @@ def test_a_books_trades_have_their_own_baskets_and_share_their_correlations(tmp_
     assert pairs == ["correlation.A/B", "correlation.A/C", "correlation.B/C"]
     assert "correlation.B/A" in book.trades[1].greeks
     assert "B/A" not in book.to_csv()
+
+
+def test_a_small_move_can_turn_todays_choice():
+    note = product(
+        "on 2026-01-01:\n    if holder chooses:\n        pay 100\n        stop\n"
+        "on 2026-02-01:\n    pay A"
+    )
+    quotes = market(0, A={"spot": 100.1, "vol": 0.01})
+    assert changes(note, quotes, dip={"delta.A": -0.2})[0] == [approx(-0.1, abs=0.005)]

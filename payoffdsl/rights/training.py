@@ -175,7 +175,9 @@ class _Choice:
         """Another market's rule keeps its shape, and so its kernel, unless that costs too much."""
         paths = len(self.reached)
         kept = self._with_trends(tuned(rule, sample))
-        if outline.is_near(Outline.of(sample), self.size):
+        # A plain yes or no, such as today's, has no edge to tune, and any move may turn it.
+        has_turned = rule is bool(sample.gains.sum() < 0)
+        if outline.is_near(Outline.of(sample), self.size) and not has_turned:
             return kept
         fresh = self.learnt(sample, paths)
         if shape_of(fresh) == shape_of(rule) or shape_of(kept) != shape_of(rule):
