@@ -7,6 +7,7 @@ from random_trades import Trade
 from support import needs_fast
 
 import payoffdsl
+from payoffdsl.inputs.binding import bind
 from payoffdsl.rights import training_formulas
 
 OPTIONS = {"paths": 2048, "threads": 1}
@@ -19,6 +20,7 @@ MOVES = {
 }
 # These are set to a value, and not shifted.
 VALUES = {"term.coupon": 2, "term.barrier": 0.75, "mixing.A": 0.7, "mixing.B": 0.7}
+KNOCK_IN_JUMP = 25
 
 
 def size_of(greek):
@@ -43,11 +45,14 @@ class Checks:
             self.misses.append(f"{what}: {one:.6g} is not {other:.6g}, with errors {stderrs}")
 
 
+def is_searched(trade, market):
+    """A payment that is left to the search keeps its jumps. So few paths cross one in a small move
+    that the error bar of the difference is unsound."""
+    return any(bind(trade.product, market, None).compilation.treated.searched)
+
+
 def check_greeks(checks, trade, market, valuation):
     """A small move changes the price by its Greek times the move."""
-    # A Greek holds an exercise rule, and a scenario fits it again. And a payment that is left to
-    # the search keeps its jumps, which so few paths cross that their error bar is unsound.
-    is_rough = "chooses" in trade.text or "R <" in trade.text
     greeks = valuation.greeks
     movable = [key for key in greeks if key != "theta" and size_of(key) and greeks[key].value]
     for key in trade.generator.sample(movable, min(len(movable), 3)):
@@ -57,7 +62,11 @@ def check_greeks(checks, trade, market, valuation):
         up, down = payoffdsl.stress(trade.product, market, scenarios, **OPTIONS).scenarios
         expected = greeks[key].value * size
         stderrs = greeks[key].stderr * size, (up.change.stderr + down.change.stderr) / 2
-        slack = 0.05 * abs(expected) + 2e-3 if is_rough else 0.01 * abs(expected) + 1e-4
+        slack = 0.01 * abs(expected) + 1e-4
+        if "chooses" in trade.text:  # the Greek holds the rule, and a scenario fits it again
+            slack = 0.05 * abs(expected) + 2e-3
+        if is_searched(trade, market):
+            slack += KNOCK_IN_JUMP / OPTIONS["paths"]
         checks.close(key, (up.change.value - down.change.value) / 2, expected, stderrs, slack)
 
 
@@ -68,7 +77,10 @@ def check_gamma(checks, trade, market, valuation):
     down, up = payoffdsl.ladder(trade.product, market, {"delta.A": [-size, size]}, **OPTIONS).rungs
     curvature = (up.greeks["delta.A"].value - down.greeks["delta.A"].value) / (2 * size)
     slack = 0.1 * abs(gamma.value) + 2e-3
-    checks.close("gamma", curvature, gamma.value, (gamma.stderr, gamma.stderr), slack)
+    stderr = gamma.stderr
+    if is_searched(trade, market):  # the two rungs' noise then does not cancel
+        stderr = math.hypot(up.greeks["delta.A"].stderr, down.greeks["delta.A"].stderr) / (2 * size)
+    checks.close("gamma", curvature, gamma.value, (gamma.stderr, stderr), slack)
 
 
 def with_rights_used(product, warnings):
