@@ -83,7 +83,7 @@ def test_a_bundled_product_goes_through_every_command(name, tmp_path):
     dates = lowered(product).dates
     levels = {x: data_of(market).levels[x] for x in product.underlyings}
     history = tmp_path / "history.csv"
-    write_history(history, levels, market.date - datetime.timedelta(3), dates[-1])
+    write_history(history, levels, market.date - datetime.timedelta(14), dates[-1])
     run("replay", note, "--fixings", history)
     run("backtest", note, "--history", history, "--market", quotes)
 

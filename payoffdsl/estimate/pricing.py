@@ -58,7 +58,8 @@ class Pricing:
         check_steps: bool = True,
         gammas: Container[str] = (),
     ) -> None:
-        """`order` is `none`, `first` or `all`. With `first`, `gammas` names any spots to bump."""
+        """`order` is `none`, `first` or `all`. With `first`, `gammas` names any spots to bump,
+        for rough gammas that hold the exercise rules."""
         check_greeks(order)
         self.bound = bound
         self.sampling = sampling
@@ -69,7 +70,7 @@ class Pricing:
         moves = bumps(bound) if order == "all" or gammas else []
         if order != "all":
             moves = [bump for bump in moves if bump.kind == "spot" and bump.asset in gammas]
-        self.scenarios = Scenarios(integrand, moves)
+        self.scenarios = Scenarios(integrand, moves, is_rough=order != "all")
         is_checked = check_steps and StepError.is_needed(self.scenarios)
         self.step_error = StepError(self.scenarios, sampling) if is_checked else None
 

@@ -159,11 +159,15 @@ def differences(
 class Scenarios:
     """An integrand with its inputs as they are, and then in each bump's two scenarios."""
 
-    def __init__(self, integrand: Integrand, moves: Sequence[Bump]) -> None:
+    def __init__(self, integrand: Integrand, moves: Sequence[Bump], is_rough: bool = False) -> None:
+        """If it `is_rough`, no exercise rule is fitted again for a bump."""
         self.integrand = integrand
         self.moves = moves
         changes = [quotes for bump in moves for quotes in bump.changes(integrand.bound)]
         self.known = [integrand.known, *map(integrand.known.bumped, changes)]
+        if is_rough:
+            for known in self.known[1:]:
+                integrand.bound.compilation.policy.hold(known, integrand.known)
         for known in self.known:  # fits are made here, and not by every thread at once
             known.once(integrand.kernel.program, integrand.kernel.program.bind)
 

@@ -92,6 +92,10 @@ class Policy:
         # By identity, so that a rule can be held while a term moves into another kernel.
         return known.once((self.identity, Training), self._trained)
 
+    def hold(self, known: Known, like: Known) -> None:
+        """Gives these inputs the rules of others, in place of a fit of their own."""
+        known.once((self.identity, Training), lambda _: self.training(like))
+
     def _trained(self, known: Known) -> Training:
         formulas = self._formulas
         assert formulas is not None
