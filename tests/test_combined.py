@@ -318,3 +318,15 @@ def test_a_small_move_can_turn_todays_choice():
     )
     quotes = market(0, A={"spot": 100.1, "vol": 0.01})
     assert changes(note, quotes, dip={"delta.A": -0.2})[0] == [approx(-0.1, abs=0.005)]
+
+
+def test_a_backtest_starts_once_the_history_reaches_back_far_enough(tmp_path):
+    note = product("terms:\n    start = 2026-01-01\non start:\n    pay A / A at (start - 2 days)")
+    rows = [f"2020-03-0{k},{100 + k}\n" for k in range(1, 7)]
+    history = tmp_path / "closes.csv"
+    history.write_text("date,A\n" + "".join(rows))
+    first = payoffdsl.backtest(note, history).launches[0]
+    assert (first.launched_on, first.total) == (datetime.date(2020, 3, 3), approx(103 / 101))
+    history.write_text("date,A\n" + "".join(rows[:2]))
+    (problem,) = errors_of(payoffdsl.backtest, note, history)
+    assert "closes from before 2020-03-01" in problem.message

@@ -3,7 +3,7 @@
 import math
 import re
 
-from random_trades import Trade
+from random_trades import FIXINGS, Trade
 from support import needs_fast
 
 import payoffdsl
@@ -67,6 +67,8 @@ def check_greeks(checks, trade, market, valuation):
             slack = 0.05 * abs(expected) + 2e-3
         if is_searched(trade, market):
             slack += KNOCK_IN_JUMP / OPTIONS["paths"]
+        if "chooses" in trade.text and trade.date in FIXINGS:  # a kink, if today's choice turns
+            slack += abs(up.change.value + down.change.value) / 2
         checks.close(key, (up.change.value - down.change.value) / 2, expected, stderrs, slack)
 
 

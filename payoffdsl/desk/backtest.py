@@ -108,6 +108,10 @@ class Backtest(Answer):
         ]
 
 
+class _BeforeHistory(Exception):
+    """A launch reads a close from before the first, as a rate with a lookback does."""
+
+
 class _History:
     """Runs the product on past closes, with its dates shifted to start on any day."""
 
@@ -126,7 +130,9 @@ class _History:
             index = bisect.bisect_left(days, wanted)
             if index == len(days):
                 raise EndOfHistory
-            if (days[index] - wanted).days > (_LONGEST_GAP if index else 0):
+            if wanted < days[0]:
+                raise _BeforeHistory
+            if (days[index] - wanted).days > _LONGEST_GAP:
                 raise error(f"the history has no close for {name} on or soon after {wanted}")
             return self.closes[name][days[index]] * scales[name]
 
@@ -198,19 +204,23 @@ def backtest(
     runs = _History(product, closes, _start(product, market))
     initial = _initial_levels(product, market, closes.keys() - rates, runs.start)
     launches = []
-    for day in days:
+    for count, day in enumerate(days, 1):
         scales = {
             name: initial[name] / closes[name][day] if name in initial else Fraction(1)
             for name in closes
         }
         try:
             launches.append(_launch(day, runs.launch(day, scales)))
+        except _BeforeHistory:
+            pass
         except PayoffError as cause:
             raise PayoffError(
                 [*error(f"the launch on {day} fails").diagnostics, *cause.diagnostics]
             ) from None
         if progress:
-            progress(len(launches), len(days))
+            progress(count, len(days))
+    if not launches:
+        raise error(f"every launch needs closes from before {days[0]}, where the history starts")
     warnings = [item.one_line() for item in (*product.warnings, *notes)]
     if notional is None:
         unrun = lowered(product)
