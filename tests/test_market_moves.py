@@ -13,7 +13,7 @@ from payoffdsl.inputs.markets import data_of
 from payoffdsl.inputs.products import tree_of
 from payoffdsl.market import blends, moves
 from payoffdsl.market.ageing import aged
-from payoffdsl.market.setting import lowest_vol, setting_for, unmoved
+from payoffdsl.market.setting import setting_for, unmoved
 
 HESTON = {"v0": 0.09, "kappa": 2, "theta": 0.04, "xi": 0.4, "rho": -0.5}
 SURFACE = {
@@ -95,7 +95,7 @@ def test_a_shift_of_vol_moves_a_surface_and_leaves_its_variance_alone(data):
     surface = data.assets["S"].vol
     expected = {key: data.quotes[key] + 0.99 for key in surface.quotes}
     assert changes(data, "vol.S", 0.99) == approx(expected)
-    assert [lowest_vol(data.assets[name], data.quotes) for name in "AHL"] == approx(
+    assert [data.assets[name].spec.lowest_vol(data.quotes) for name in "AHL"] == approx(
         [0.2, 0.2, 0.21]
     )
 

@@ -125,7 +125,7 @@ def _reviewed(bound: Bound, file: tree.File, market: MarketData) -> Bound:
     compilation = bound.compilation
     simulation = compilation.simulation
     payoff = compilation.payoff
-    spots = {name: float(spot) for name, spot in market.spots.items()}
+    spots = market.float_spots
     scales = compilation.extra(
         lint.scales, lambda: lint.scales(payoff, file, spots, market.floating)
     )

@@ -204,6 +204,6 @@ def price_book(
         sampling.engine,
         ledger.resumed,
         tuple(warnings),
-        {name: float(spot) for name, spot in data.spots.items()},
+        data.float_spots,
         {key: _risk_factor(key, data) for key in keys},
     )

@@ -301,5 +301,5 @@ def explain(
         return Explanation(indicators, roots, {}, (), None, {})
     splits = _splits(bound, sampling, boundaries, locations)
     warnings = messages(product, options, sampling, *bound.warnings)
-    spots = {name: float(spot) for name, spot in data_of(market).spots.items()}
+    spots = data_of(market).float_spots
     return Explanation(indicators, roots, splits, warnings, rights_of(bound), spots)

@@ -116,7 +116,7 @@ def price(
         product, data_of(market), sampling, greeks, tolerance, scheduler
     )
     estimates = {key: estimate_of(values) for key, values in figures.by_scramble.items()}
-    spots = {name: float(spot) for name, spot in data_of(market).spots.items()}
+    spots = data_of(market).float_spots
     percents = units.percent_terms(tree_of(product))
     return Valuation(
         estimates.pop("price"),

@@ -24,7 +24,6 @@ from payoffdsl.graph.nodes import JUMP, Node
 from payoffdsl.graph.ops import Op
 from payoffdsl.graph.walk import rewrite
 from payoffdsl.jumps.boundaries import boundaries_of
-from payoffdsl.market.setting import lowest_vol, vol_shifted
 from payoffdsl.sampling.paths import Batch, PathMaker
 from payoffdsl.search.directions import measured_scales, pilot_normals
 
@@ -100,11 +99,11 @@ class Rivals:
             kind = key.partition(".")[0]
             size = _BUMPS[kind] * quotes[key] if kind == "delta" else _BUMPS[kind]
             if key in assets:  # no vol is bumped below zero, unless it is zero already
-                size = min(size, lowest_vol(assets[key], quotes)) or size
+                size = min(size, assets[key].spec.lowest_vol(quotes)) or size
             sizes.append(size)
             for shift in (size, -size):
                 if key in assets:
-                    moved = vol_shifted(assets[key], quotes, shift)
+                    moved = assets[key].spec.vol_shifted(quotes, shift)
                 else:
                     moved = {name: quotes[name] + shift for name in parts}
                 scenarios.append(measurement.kernel.program.bind(self.bound.known.bumped(moved)))

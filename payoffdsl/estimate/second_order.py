@@ -23,7 +23,6 @@ from payoffdsl.base.arrays import Array
 from payoffdsl.compiler.cache import Bound
 from payoffdsl.estimate.integrand import Integrand
 from payoffdsl.market.curves import YEAR
-from payoffdsl.market.setting import vol_shifted
 from payoffdsl.models.diffusion import Diffusion
 from payoffdsl.models.levels import Extreme
 from payoffdsl.sampling.paths import Batch
@@ -58,7 +57,7 @@ class Bump:
         asset = bound.compilation.simulation.models[self.asset].asset
         moves = [self.size, 2 * self.size if self.is_one_sided else -self.size]
         if self.kind == "vol":
-            return [vol_shifted(asset, bound.inputs, move) for move in moves]
+            return [asset.spec.vol_shifted(bound.inputs, move) for move in moves]
         return [{asset.spot: float(bound.inputs[asset.spot]) + move} for move in moves]
 
     def slope(self, unbumped: Array, first: Array, second: Array) -> Array:

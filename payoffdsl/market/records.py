@@ -155,6 +155,10 @@ class MarketData:
     earlier: MarketData | None = None
 
     @property
+    def float_spots(self) -> dict[str, float]:
+        return {name: float(spot) for name, spot in self.spots.items()}
+
+    @property
     def levels(self) -> dict[str, Fraction]:
         """Today's level of every underlying, be it a spot or a rate."""
         return {**self.spots, **self.todays_rates}

@@ -99,15 +99,6 @@ def unmoved(inputs: Mapping[str, Number], market: MarketData) -> Known | None:
     return Known(before) if before != inputs else None
 
 
-def vol_shifted(asset: Asset, quotes: Mapping[str, Number], shift: float) -> Quotes:
-    """The quotes that a parallel shift of this asset's volatility changes."""
-    return asset.spec.vol_shifted(quotes, shift)
-
-
-def lowest_vol(asset: Asset, quotes: Mapping[str, Number]) -> float:
-    return asset.spec.lowest_vol(quotes)
-
-
 def setting_for(
     market: MarketData, file: tree.File
 ) -> tuple[Setting, Quotes, tuple[Diagnostic, ...]]:
